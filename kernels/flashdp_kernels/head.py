@@ -1,0 +1,39 @@
+"""A language model's output head and its cross-entropy, forward and backward at once, in one buffer."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .backend import Backend
+
+
+@dataclass(frozen=True)
+class LogitTransform:
+    """What a model does to its logits before the loss: multiply by `scale`, then soft-cap at `cap` (0: no cap)."""
+
+    scale: float = 1.0
+    cap: float = 0.0
+
+    def __call__(self, logits: Tensor) -> Tensor:
+        logits = logits * self.scale
+        return self.cap * torch.tanh(logits / self.cap) if self.cap else logits
+
+
+def head_gradients(
+    backend: Backend,
+    hidden: Tensor,  # [B, T, P]
+    weight: Tensor,  # [V, P]
+    bias: Tensor | None,  # [V]
+    labels: Tensor,  # [B, T], each in range(V)
+    token_weights: Tensor,  # [B, T], fp32
+    transform: LogitTransform,
+    out: Tensor,  # [B, T, V]
+) -> Tensor:
+    """Fill `out` with the gradient of Σ token_weights × loss with respect to the logits. Return the losses [B, T]."""
+    logits = out.flatten(0, 1)
+    torch.mm(hidden.flatten(0, 1), weight.T, out=logits)
+    if bias is not None:
+        logits += bias
+    losses = backend.cross_entropy(logits, labels.flatten(), token_weights.flatten(), transform.scale, transform.cap)
+    return losses.view(labels.shape)

@@ -1,0 +1,94 @@
+"""The PyTorch back end: tuned for CPUs, and the fallback on any other device."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ..backend import Backend, Method
+from ..gradients import Measured, Outer, squared_norms
+from . import aes_noise, cross_entropy
+
+# What storing G_b, reading it for its norm and adding it costs, in fp32 FLOPs per element (measured on a Xeon).
+_STORE_COST = 80
+
+
+class TorchBackend(Backend):
+    name = "torch"
+
+    def __init__(self, device: torch.device, workspace_bytes: int | None = None, bf16_units: bool | None = None):
+        super().__init__(device, workspace_bytes)
+        self.on_cpu = device.type == "cpu"
+        self.bf16_units = _has_bf16_units(device) if bf16_units is None else bf16_units
+
+    def product_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        # Without matrix units for a 16-bit type, widening the operands is several times faster than emulating it.
+        native = self.bf16_units if dtype == torch.bfloat16 else not self.on_cpu
+        return dtype if native else torch.float32
+
+    def stored_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        return torch.float32
+
+    def method(self, tokens: int, m: int, n: int, dtype: torch.dtype, must_keep: bool) -> Method:
+        if must_keep and m * n > tokens * (m + n):
+            fallback, cost = Method.RECOMPUTED, 2 * tokens + _STORE_COST
+        else:
+            fallback, cost = Method.STORED, _STORE_COST
+        # The Gram bound assumes IEEE fp32 products.
+        if not self.on_cpu or torch.backends.mkldnn.matmul.fp32_precision not in ("none", "ieee"):  # type: ignore[attr-defined]
+            return fallback
+        if self.product_dtype(dtype) != torch.float32:
+            cost -= 3 * tokens // 2  # the Gram method gives up the matrix units
+        gram_cost = (4 * tokens + 100) * tokens * (m + n)
+        return Method.GRAM if gram_cost < cost * m * n else fallback
+
+    def record_gradients(self, gradient: Outer, out: Tensor) -> Tensor:
+        dtype = self.product_dtype(gradient.left.dtype)
+        left, right = gradient.left.to(dtype).mT, gradient.right.to(dtype)
+        target = out if dtype == out.dtype else self.workspace.take("products", out.shape, dtype, self.workspace_bytes)
+        if len(out) == 1:
+            torch.mm(left[0], right[0], out=target[0])
+        else:
+            torch.bmm(left, right, out=target)
+        return squared_norms(out if target is out else out.copy_(target))
+
+    def add_scaled(self, total: Tensor, gradients: Tensor, factors: Tensor) -> None:
+        if self.on_cpu and total.numel() >= 2**15:
+            for gradient, factor in zip(gradients, factors.tolist(), strict=True):
+                if factor:
+                    total.add_(gradient, alpha=factor)
+        else:  # element by element, since a matrix product may be allowed to round to TF32
+            gradients.view(len(gradients), -1).mul_(factors[:, None]).nan_to_num_(0.0, 0.0, 0.0)
+            total += gradients.sum(0)
+
+    def recomputed(self, gradient: Outer) -> Measured:
+        records, _, m = gradient.left.shape
+        n = gradient.right.shape[2]
+        step = self.chunk_size(m * n, torch.float32)
+
+        def chunks() -> Iterator[tuple[slice, Tensor, Tensor]]:
+            for start in range(0, records, step):
+                chunk = slice(start, min(start + step, records))
+                values = self.workspace.take("recomputed", (chunk.stop - start, m, n), torch.float32)
+                yield chunk, values, self.record_gradients(gradient[chunk], values)
+
+        def add_to(total: Tensor, factors: Tensor) -> None:
+            for chunk, values, _ in chunks():
+                self.add_scaled(total, values, factors[chunk])
+
+        return Measured(torch.cat([squares for _, _, squares in chunks()]), add_to)
+
+    def cross_entropy(self, logits: Tensor, labels: Tensor, weights: Tensor, scale: float, cap: float) -> Tensor:
+        return cross_entropy.in_place(logits, labels, weights, scale, cap, self.workspace)
+
+    def add_noise(self, tensors: Sequence[Tensor], std: float, key: bytes) -> None:
+        aes_noise.add_noise(tensors, std, key)
+
+
+def _has_bf16_units(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    if device.type == "cpu":
+        capabilities = torch.cpu.get_capabilities()
+        return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
+    return True

@@ -1,0 +1,58 @@
+"""Gaussian noise from AES-256-CTR and the Box-Muller transform, in cache-sized chunks."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from torch import Tensor
+
+_PAIRS = 2**17
+_TAIL = 2.0**-20
+
+
+class _Words:
+    """The key stream as signed 32-bit words. Each call overwrites the last one's result."""
+
+    def __init__(self, key: bytes) -> None:
+        self._cipher = Cipher(algorithms.AES256(key), modes.CTR(bytes(16))).encryptor()
+        self._zeros = memoryview(bytes(4 * _PAIRS))
+        self._buffer = bytearray(4 * _PAIRS + 16)
+        self._words = torch.frombuffer(self._buffer, dtype=torch.int32)
+
+    def __call__(self, count: int) -> Tensor:
+        self._cipher.update_into(self._zeros[: 4 * count], self._buffer)
+        return self._words[:count]
+
+
+def _log_uniform(words: _Words, out: Tensor, tail: float = _TAIL) -> Tensor:
+    """Fill `out` with ln U, for U uniform on (0, 1].
+
+    32 bits alone would cut the Gaussian off at 6.6σ. But U, given that it is below `tail`, is `tail` times a
+    new uniform, so those few values are drawn again, without limit: the tail is never cut off.
+    """
+    out.copy_(words(len(out))).add_(0.5).abs_().mul_(2.0**-31)
+    if out.min() >= tail:
+        return out.log_()
+    small = (out < tail).nonzero()[:, 0]
+    out.log_()
+    out[small] = _log_uniform(words, torch.empty(len(small)), tail) + math.log(tail)
+    return out
+
+
+def add_noise(tensors: Sequence[Tensor], std: float, key: bytes) -> None:
+    """See `Backend.add_noise`."""
+    words = _Words(key)
+    radii, angles, waves = torch.empty(3, _PAIRS, dtype=torch.float32, device="cpu")
+    for tensor in tensors:
+        for chunk in tensor.view(-1).split(2 * _PAIRS) if tensor.numel() else ():
+            pairs = (len(chunk) + 1) // 2
+            radius = _log_uniform(words, radii[:pairs]).mul_(-2).sqrt_()
+            angle = angles[:pairs].copy_(words(pairs)).mul_(math.pi * 2.0**-31)
+            for half, wave in ((chunk[:pairs], torch.cos), (chunk[pairs:], torch.sin)):
+                count = len(half)
+                unit = wave(angle[:count], out=waves[:count])
+                if half.device.type == "cpu":
+                    half.addcmul_(radius[:count], unit, value=std)
+                else:
+                    half.add_(unit.mul_(radius[:count]).to(half.device), alpha=std)
