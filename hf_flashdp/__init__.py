@@ -1,0 +1,43 @@
+"""Differentially private training of language models with Hugging Face's Trainer."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .arguments import PrivacyArguments
+    from .callback import DPCallback
+    from .clipping.rules import register_rule
+    from .privacy.accounting import epsilon_spent, noise_multiplier_for
+    from .sft import DPSFTTrainer
+    from .trainer import DPTrainer
+
+__all__ = [
+    "DPCallback",
+    "DPSFTTrainer",
+    "DPTrainer",
+    "PrivacyArguments",
+    "epsilon_spent",
+    "noise_multiplier_for",
+    "register_rule",
+]
+
+# Imported on first use, so that accounting does not wait for torch, and TRL stays optional.
+_HOMES = {
+    "DPCallback": "callback",
+    "DPSFTTrainer": "sft",
+    "DPTrainer": "trainer",
+    "PrivacyArguments": "arguments",
+    "epsilon_spent": "privacy.accounting",
+    "noise_multiplier_for": "privacy.accounting",
+    "register_rule": "clipping.rules",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

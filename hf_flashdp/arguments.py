@@ -1,0 +1,61 @@
+"""The privacy settings of a run."""
+
+import math
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+_CHOICES = {
+    "clipping": ("per_layer", "adaptive", "flat"),
+    "clipping_function": ("abadi", "automatic"),
+    "dp_backend": ("auto", "triton", "torch"),
+}
+
+
+def option(default: Any, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
+@dataclass
+class PrivacyArguments:
+    """Give `target_epsilon`, `noise_multiplier` or both. `HfArgumentParser` reads this beside `TrainingArguments`."""
+
+    target_epsilon: float | None = option(None, "The budget. The noise is calibrated to it for the planned steps.")
+    noise_multiplier: float | None = option(None, "σ, given directly. With target_epsilon, training stops at it.")
+    target_delta: float | None = option(None, "δ. The default is min(1e-5, 1/(10 N)).")
+    per_sample_max_grad_norm: float = option(1.0, "C, the bound on one record's gradient for the whole model.")
+    clipping: str = option("per_layer", "per_layer, adaptive or flat.")
+    clipping_function: str = option("abadi", "abadi, or automatic to normalise every gradient.")
+    dp_backend: str = option("auto", "auto, triton or torch.")
+    privacy_unit_column: str | None = option(None, "Protect together all records with one value in this column.")
+    max_records_per_unit: int | None = option(None, "The most records of one unit in a step.")
+    insecure_seed: int | None = option(None, "Makes the run reproducible, and voids the guarantee.")
+    log_raw_train_metrics: bool = option(False, "Log the training loss without noise, outside the guarantee.")
+    log_private_loss: bool = option(False, "Log a clipped, noised training loss, charged to ε.")
+    private_loss_bound: float = option(10.0, "Each record's loss is clamped to this for log_private_loss.")
+
+    def __post_init__(self) -> None:
+        if self.target_epsilon is None and self.noise_multiplier is None:
+            raise ValueError("Neither target_epsilon nor noise_multiplier is set. Give one, such as target_epsilon=8.")
+        for name in ("target_epsilon", "per_sample_max_grad_norm", "private_loss_bound"):
+            self._require(name, lambda value: 0 < value < math.inf, "a finite number above 0")
+        self._require("noise_multiplier", lambda value: 0 <= value < math.inf, "a finite number, 0 or more")
+        self._require("target_delta", lambda value: 0 < value < 1, "between 0 and 1, and well below 1/N")
+        self._require("max_records_per_unit", lambda value: isinstance(value, int) and value > 0, "a count, 1 or more")
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}.")
+        for name in ("log_raw_train_metrics", "log_private_loss"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if isinstance(self.insecure_seed, bool):
+            raise ValueError("insecure_seed must be a whole number, or None for secret randomness.")
+        if (self.privacy_unit_column is None) != (self.max_records_per_unit is None):
+            raise ValueError("User-level privacy needs both privacy_unit_column and max_records_per_unit. Set both.")
+
+    def _require(self, name: str, holds: Any, what: str) -> None:
+        value = getattr(self, name)
+        if value is None and self.__dataclass_fields__[name].default is None:
+            return
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not holds(value):
+            raise ValueError(f"{name} must be {what}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Per-record losses, per-record gradients and their clipping. Nothing here knows Trainer."""

@@ -1,0 +1,70 @@
+"""One small rule per layer type, and the choice among them."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+from .call import Call
+from .embedding import embedding
+from .generic import deliver_rows, generic, substituted
+from .layer_norm import layer_norm
+from .linear import conv1d, linear
+
+Rule = Callable[..., Any]
+RecordGradients = Callable[[Any, tuple[Any, ...], Tensor], Mapping[str, Tensor]]
+
+_BUILT_IN: dict[type[nn.Module], Rule] = {nn.Linear: linear, Conv1D: conv1d, nn.LayerNorm: layer_norm}
+_REGISTERED: dict[type[nn.Module], Rule] = {}
+
+
+def register_rule(layer_type: type[nn.Module], gradients: RecordGradients) -> None:
+    """Say how to compute per-record gradients for modules of exactly `layer_type`, in place of the generic rule.
+
+    `gradients(module, inputs, output_gradient)` gets the positional inputs of one forward call and the gradient
+    of its output tensor. It returns, for each of the module's own parameters by attribute name, a tensor of
+    shape [batch, *parameter shape]. Row b must depend on record b alone. Clipping and noise are not its concern.
+    """
+    if not (isinstance(layer_type, type) and issubclass(layer_type, nn.Module) and callable(gradients)):
+        raise TypeError("register_rule takes a subclass of nn.Module and a function.")
+    _REGISTERED[layer_type] = partial(_registered, gradients)
+
+
+def rule_for(module: nn.Module) -> Rule | None:
+    """None if the module cannot have one. A gradient that then reaches its parameters is refused."""
+    if type(module) in _REGISTERED:
+        return _REGISTERED[type(module)]
+    if any(parameter.requires_grad for child in module.children() for parameter in child.parameters()):
+        return None
+    own = {name for name, parameter in module.named_parameters(recurse=False) if parameter.requires_grad}
+    if isinstance(module, nn.Embedding) and own == {"weight"}:
+        return embedding
+    for layer_type, rule in _BUILT_IN.items():
+        if computes_like(module, layer_type) and own <= {"weight", "bias"} and "weight" in module._parameters:
+            return rule
+    return generic
+
+
+def computes_like(module: nn.Module, layer_type: type[nn.Module]) -> bool:
+    return isinstance(module, layer_type) and getattr(module.forward, "__func__", None) is layer_type.forward
+
+
+def _registered(gradients: RecordGradients, call: Call, *args: Any, **kwargs: Any) -> Tensor:
+    inputs = [call.by_row(arg, 0) if isinstance(arg, Tensor) and arg.ndim else arg for arg in args]
+    with substituted(call.module, {attribute: call.constant(attribute) for attribute in call.names}):
+        output = call.forward(*inputs, **kwargs)
+    constants = tuple(value.detach() if isinstance(value, Tensor) else value for value in inputs)
+
+    def backward(gradient: Tensor) -> None:
+        result = gradients(call.module, constants, gradient)
+        for attribute, name in call.names.items():
+            shape = (len(gradient), *call.tape.plan.shapes[name])
+            if attribute not in result or result[attribute].shape != shape:
+                raise ValueError(
+                    f"The rule for {type(call.module).__name__} must return '{attribute}' with the shape {shape}."
+                )
+        deliver_rows(call, result)
+
+    return call.on_backward(output, backward)

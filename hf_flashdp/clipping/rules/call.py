@@ -1,0 +1,74 @@
+"""What a rule is given: one call of one module."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from flashdp_kernels import Dense, Gradient
+
+from ..tape import LayoutError, Tape
+
+
+class Call:
+    """A rule computes the module's output without putting its parameters in the graph, and `deliver`s in backward."""
+
+    def __init__(self, tape: Tape, module: nn.Module, forward: Callable[..., Any], names: Mapping[str, str]) -> None:
+        self.tape, self.module, self.forward = tape, module, forward
+        self.names = names  # attribute → parameter name, for the trainable ones
+        if tape.in_forward:
+            tape.expect(names.values())
+
+    def constant(self, attribute: str) -> Any:
+        """A parameter's value, outside the graph; None if the module has none by that name."""
+        value = getattr(self.module, attribute, None)
+        return None if value is None else value.detach()
+
+    def by_row(self, value: Tensor, feature_dims: int) -> Tensor:
+        """`value`, with its first axis running through the micro-batch's rows in order.
+
+        An input that all rows share, such as GPT-2's [1, T] positions, is repeated: otherwise its gradient
+        would arrive summed over the batch.
+        """
+        rows = self.tape.rows
+        if rows > 1 and value.ndim > feature_dims and len(value) == 1:
+            return value.expand(rows, *value.shape[1:])
+        if rows > 1 and (value.ndim <= feature_dims or len(value) % rows):
+            raise LayoutError(f"the input of '{next(iter(self.names.values()))}' does not have one row per record")
+        return value
+
+    def by_unit(self, value: Tensor, feature_dims: int) -> Tensor:
+        """[units, tokens, *features]"""
+        return value.reshape(self.tape.units, -1, *value.shape[value.ndim - feature_dims :])
+
+    def summed(self, value: Tensor, feature_dims: int) -> Dense:
+        return Dense(self.by_unit(value, feature_dims).sum(1, dtype=torch.float32), disposable=True)
+
+    def deliver(self, **gradients: Callable[[], Gradient]) -> None:
+        """Deliver by attribute. Only the gradients of trainable parameters are computed."""
+        self.tape.deliver({name: gradients[attribute]() for attribute, name in self.names.items()})
+
+    def on_backward(self, output: Tensor, callback: Callable[..., None], *saved: Tensor) -> Tensor:
+        """`output`, with `callback(its gradient, *saved)` arranged for the backward pass."""
+        return _Watch.apply(output, self.tape.anchor, callback, *(value.detach() for value in saved))
+
+
+class _Watch(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, output: Tensor, anchor: Tensor, callback: Callable[..., None], *saved: Tensor) -> Tensor:
+        ctx.callback = callback
+        ctx.save_for_backward(*saved)
+        return output.clone()  # the model may change it in place
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        ctx.callback(gradient, *saved)
+        return gradient, None, None, *(None for _ in saved)
+
+
+def compute_dtype(value: Tensor) -> torch.dtype:
+    """The type in which a matrix product would take `value` here."""
+    device = value.device.type
+    return torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else value.dtype

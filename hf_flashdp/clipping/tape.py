@@ -1,0 +1,132 @@
+"""One micro-batch's trip through the model: which gradients are still to come, and clipping each group once."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flashdp_kernels import Backend, Gradient, Measured, Term, clipped_sum, measure
+
+from .batches import MicroBatch
+from .bounds import Bounds
+
+# Gradients that are produced on demand, a few units at a time: (which units, parameter name → gradient).
+Stream = Callable[[], Iterator[tuple[slice, Mapping[str, Gradient]]]]
+
+
+class LayoutError(RuntimeError):
+    """A layer's input cannot be split into records."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is the same for every micro-batch."""
+
+    backend: Backend
+    groups: Sequence[Sequence[str]]
+    group_of: Mapping[str, int]
+    shapes: Mapping[str, torch.Size]
+    bounds: Bounds
+    total_of: Callable[[str], Tensor | None]  # a parameter's fp32 accumulator
+    weight: float  # on each clipped gradient: 1 / expected batch size
+    loss_scale: float
+
+
+class Tape:
+    """Collects per-unit gradients during backward, and clips a group as soon as its last one arrives."""
+
+    def __init__(self, plan: Plan, batch: MicroBatch) -> None:
+        self.plan, self.batch = plan, batch
+        self.units, self.rows = batch.units, len(batch.weights)
+        self.is_real = batch.weights.view(self.units, -1).ne(0).any(1)  # [units]: not mere filler
+        self.norms = batch.weights.new_zeros(len(plan.groups), self.units)
+        self.row_losses: Tensor | None = None
+        # Rules keep the parameters out of the autograd graph. This input makes autograd visit them anyway.
+        self.anchor = batch.weights.new_zeros((), requires_grad=True)
+        self.in_forward = True  # gradient checkpointing repeats the forward pass, and that is no new use
+        self._gains = self.is_real * (plan.weight / plan.loss_scale)
+        self._awaited: Counter[str] = Counter()
+        self._awaited_in_group: Counter[int] = Counter()
+        self._uses: dict[str, list[Gradient]] = defaultdict(list)
+        self._measured: dict[str, Measured] = {}
+        self._streams: dict[int, tuple[Iterable[str], Stream]] = {}
+        self._clipped: set[int] = set()
+
+    def expect(self, names: Iterable[str]) -> None:
+        """Note one more use of these parameters."""
+        for name in names:
+            self._awaited[name] += 1
+            self._awaited_in_group[self.plan.group_of[name]] += 1
+
+    def deliver(self, gradients: Mapping[str, Gradient]) -> None:
+        """Hand in the gradients of one use of one module."""
+        group = self._arrive(gradients)
+        for name, gradient in gradients.items():
+            self._uses[name].append(gradient)
+        if not self._awaited_in_group[group]:
+            self._clip(group)
+            return
+        streamed = self._streams[group][0] if group in self._streams else ()
+        for name in gradients:  # book-keeping: the group must wait, but this norm need not
+            if not self._awaited[name] and name not in streamed:
+                uses = self._uses.pop(name)
+                self._measured[name] = measure(self.plan.backend, self.plan.shapes[name], uses, must_keep=True)
+
+    def deliver_stream(self, names: Iterable[str], stream: Stream) -> None:
+        """Like `deliver`, for gradients too large to exist for the whole micro-batch at once."""
+        group = self._arrive(names)
+        assert group not in self._streams
+        self._streams[group] = (names, stream)
+        if not self._awaited_in_group[group]:
+            self._clip(group)
+
+    def withdraw(self, name: str) -> list[Gradient]:
+        """Take away a parameter's gradients, for another process to clip."""
+        return self._uses.pop(name)
+
+    def finish(self) -> None:
+        """Clip the groups that were waiting for a use that had no part in the loss."""
+        waiting = {self.plan.group_of[name] for name in (*self._uses, *self._measured)} | set(self._streams)
+        for group in sorted(waiting):
+            self._clip(group)
+
+    def _arrive(self, names: Iterable[str]) -> int:
+        for name in names:
+            group = self.plan.group_of[name]
+            if not self._awaited[name] or group in self._clipped:
+                raise RuntimeError(
+                    f"Cannot train privately: '{name}' received more gradients than it had uses, so a record would "
+                    "be clipped twice. The model must not run a backward pass of its own."
+                )
+            self._awaited[name] -= 1
+            self._awaited_in_group[group] -= 1
+        return group
+
+    def _clip(self, group: int) -> None:
+        plan = self.plan
+        self._clipped.add(group)
+        uses = {name: self._uses.pop(name) for name in plan.groups[group] if name in self._uses}
+        measured = {name: self._measured.pop(name) for name in plan.groups[group] if name in self._measured}
+        known = sum((part.squared_norms for part in measured.values()), torch.zeros_like(self._gains))
+        factors = torch.zeros_like(self._gains)
+
+        def factors_for(squares: Tensor, units: slice) -> Tensor:
+            self.norms[group, units] = norms = (squares + known[units]).sqrt() / plan.loss_scale
+            factors[units] = chunk = plan.bounds.factors(group, norms) * self._gains[units]
+            return chunk
+
+        stream = self._streams.pop(group)[1]() if group in self._streams else iter([(slice(0, self.units), {})])
+        for units, streamed in stream:
+            block = {name: [use[units] for use in held] for name, held in uses.items()}
+            for name, gradient in streamed.items():
+                block.setdefault(name, []).append(gradient)
+            terms = [Term(plan.shapes[name], held, plan.total_of(name)) for name, held in block.items()]
+            if terms:
+                clipped_sum(plan.backend, terms, units, factors_for)
+            else:
+                factors_for(torch.zeros_like(known), units)
+        for name, part in measured.items():
+            if (total := plan.total_of(name)) is not None:
+                part.add_to(total, factors)

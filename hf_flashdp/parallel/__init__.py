@@ -1,0 +1,1 @@
+"""The private step, and the layouts that share it out over processes."""

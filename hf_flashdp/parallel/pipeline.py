@@ -1,0 +1,164 @@
+"""Pipeline parallel, alone or with several replicas. Rank r is stage r % stages of replica r // stages.
+
+Per-layer clipping needs no exchange of norms. A weight tied across the first and last stage belongs to the
+last: the first sends it each record's share of the gradient, and gets the updated weight back.
+"""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn import functional
+
+from flashdp_kernels import Rows
+
+from ..clipping.batches import MicroBatch
+from ..clipping.clipper import Clipper
+from ..clipping.tape import Tape
+from . import schedule, stages, world
+from .split import Split
+
+# Set on a model built on the meta device: where its weights are, or None to initialise them.
+WEIGHTS_ATTRIBUTE = "_hf_flashdp_weights"
+_ROUND = 32  # micro-batches in one schedule: it bounds what waits for a tied weight's exchange
+
+
+class Pipeline(Split):
+    def __init__(self, device: torch.device, count: int, seed: int) -> None:
+        if world.size() % count:
+            raise ValueError(
+                f"pipeline_stages={count} needs a multiple of {count} processes, and there are {world.size()}. "
+                f"Start them with `accelerate launch --num_processes {count}`."
+            )
+        super().__init__(device)
+        self.name, self.count, self._seed = f"a pipeline of {count} stages", count, seed
+        self.replica, self.index = divmod(world.rank(), count)
+        self.replicas = world.size() // count
+        ranks = torch.arange(world.size()).view(self.replicas, count)
+        self.model_group, _ = dist.new_subgroups_by_enumeration(ranks.tolist())
+        self.replica_group, _ = dist.new_subgroups_by_enumeration(ranks.T.tolist())
+        self._first, self._last = self.replica * count, (self.replica + 1) * count - 1
+
+    def place(self, model: Any) -> None:
+        self.model, self._stages = model, stages.split(model, self.count)
+        self.stage = self._stages[self.index]
+        stages.refuse_modified(model)
+        is_empty = any(parameter.is_meta for parameter in model.parameters())
+        if is_empty and not hasattr(model, WEIGHTS_ATTRIBUTE):
+            raise ValueError("The model has no weights: it is on the meta device. Load it with from_pretrained.")
+        stages.keep_only(model, self.stage, self.device)
+        if is_empty and (source := vars(model).pop(WEIGHTS_ATTRIBUTE)):
+            self.load_weights(model, source)
+        elif is_empty:
+            with torch.random.fork_rng([] if self.device.type == "cpu" else [self.device]), torch.no_grad():
+                torch.manual_seed(self._seed + self.index)
+                model.apply(model._init_weights)
+
+    @property
+    def _tied(self) -> nn.Parameter | None:
+        weight = self.model.lm_head.weight
+        return weight if weight is self.model.get_input_embeddings().weight else None
+
+    def owned(self, model: nn.Module) -> dict[str, nn.Parameter]:
+        return {
+            name: parameter
+            for name, parameter in super().owned(model).items()
+            if not parameter.is_meta and (self.stage.is_last or parameter is not self._tied)
+        }
+
+    def _refresh_tied_copy(self) -> None:
+        if self._tied is not None and self.stage.is_last:
+            dist.send(self._tied.detach(), self._first, group=self.model_group)
+        elif self._tied is not None and self.index == 0:
+            dist.recv(self._tied.detach(), self._last, group=self.model_group)
+
+    def accumulate(self, clipper: Clipper, draw: Sequence[MicroBatch]) -> None:
+        self._refresh_tied_copy()
+        for start in range(0, len(draw), _ROUND):
+            self._accumulate_round(clipper, draw[start : start + _ROUND])
+
+    def _accumulate_round(self, clipper: Clipper, batches: Sequence[MicroBatch]) -> None:
+        tapes = []
+        for batch, inputs in zip(batches, schedule.to_one_shape([batch.inputs for batch in batches]), strict=True):
+            rows = len(inputs["input_ids"])
+            tapes.append(clipper.open(MicroBatch(inputs, functional.pad(batch.weights, (0, rows - batch.units)), rows)))
+        shared = [
+            name
+            for name, parameter in self.model.named_parameters()
+            if parameter is self._tied and parameter.requires_grad and not parameter.is_meta
+        ]
+        for tape in tapes:
+            tape.expect(shared)  # the other stage's use
+
+        def forward(index: int, received: Tensor) -> Tensor:
+            tape = tapes[index]
+            with stages.others_stubbed(self.model, self.stage, received), clipper.forward_pass(tape):
+                output = clipper.loss(tape)[None] if self.stage.is_last else self._hidden(tape.batch.inputs)
+                return output if output.requires_grad else output + tape.anchor  # a wholly frozen first stage
+
+        like = self._like_hidden(tapes[0].batch.inputs)
+        schedule.run(forward, lambda i: clipper.backward_pass(tapes[i]), len(tapes), like, self.model_group, self.device)
+        for tape in tapes:
+            for name in shared:
+                self._pass_share(tape, name, like)
+            clipper.close(tape)
+
+    @torch.no_grad()
+    def _pass_share(self, tape: Tape, name: str, like: Tensor) -> None:
+        if self.stage.is_last:
+            ids = torch.empty(like.shape[:2], dtype=torch.long, device=self.device)
+            values = torch.empty_like(like, dtype=torch.float32, device=self.device)
+            dist.recv(ids, self._first, group=self.model_group)
+            dist.recv(values, self._first, group=self.model_group)
+            tape.deliver({name: Rows(ids, values)})
+        else:
+            (share,) = tape.withdraw(name)
+            assert isinstance(share, Rows)
+            dist.send(share.ids.contiguous(), self._last, group=self.model_group)
+            dist.send(share.values.float().contiguous(), self._last, group=self.model_group)
+
+    def _hidden(self, inputs: dict[str, Tensor]) -> Tensor:
+        arguments = {key: value for key, value in inputs.items() if key != "labels"}
+        return self.model.base_model(**arguments, use_cache=False)[0].to(self.model.dtype).contiguous()
+
+    def _like_hidden(self, inputs: dict[str, Tensor]) -> Tensor:
+        shape = (*inputs["input_ids"].shape, self.model.config.hidden_size)
+        return torch.empty(shape, dtype=self.model.dtype, device=self.device)
+
+    @torch.no_grad()
+    def evaluation_loss(self, inputs: dict[str, Tensor], autocast: contextlib.AbstractContextManager[Any]) -> Tensor:
+        """The loss on this process's batch. Every stage brings a batch, and they all pass through together."""
+        self._refresh_tied_copy()
+        batches = world.gather({key: value.cpu() for key, value in inputs.items()}, self.model_group)
+        batches = [{key: value.to(self.device) for key, value in b.items()} for b in schedule.to_one_shape(batches)]
+        losses = torch.zeros(self.count, device=self.device)
+
+        def forward(index: int, received: Tensor) -> Tensor:
+            with stages.others_stubbed(self.model, self.stage, received):
+                if not self.stage.is_last:
+                    return self._hidden(batches[index])
+                losses[index] = self.model(**batches[index], use_cache=False).loss
+                return losses[index, None].clone()
+
+        with autocast:
+            schedule.run(forward, None, self.count, self._like_hidden(batches[0]), self.model_group, self.device)
+        return world.add_up(losses, self.model_group)[self.index]
+
+    def whole_state_dict(self, model: nn.Module) -> dict[str, Tensor]:
+        if self.replica:
+            return {}
+        home = {parameter: stage.index for stage in self._stages for parameter in stage.parameters()}  # the last wins
+        values, whole = model.state_dict(keep_vars=True), {}
+        for value in dict.fromkeys(values.values()):
+            source = home.get(value, 0)
+            if self.index == 0:
+                arrived = torch.empty_like(value, device=self.device) if source else value.detach()
+                if source:
+                    dist.recv(arrived, source, group=self.model_group)
+                whole[value] = arrived.cpu()
+            elif self.index == source:
+                dist.send(value.detach().contiguous(), 0, group=self.model_group)
+        return {name: whole[value] for name, value in values.items()} if self.index == 0 else {}

@@ -1,0 +1,119 @@
+"""FSDP2: parameters, accumulated gradients and optimizer state are sharded over the replicas.
+
+A group's clipped sum is written to the unsharded parameters' `.grad` while FSDP has them gathered. FSDP then
+reduce-scatters it, block by block, so no process holds a whole-model gradient.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor
+
+from ..clipping.batches import Batching, MicroBatch
+from ..clipping.check import made_up_records
+from ..clipping.clipper import Clipper
+from ..clipping.groups import owners
+from ..clipping.patching import guard
+from . import world
+from .split import Split, local
+
+
+class Sharded(Split):
+    def __init__(self, device: torch.device) -> None:
+        super().__init__(device)
+        self.name = f"FSDP2 over {self.replicas} processes"
+        self._units: list[Any] = []
+        self._homes: dict[str, tuple[nn.Module, str]] = {}
+
+    def place(self, model: nn.Module) -> None:
+        if any(parameter.dtype != torch.float32 for parameter in model.parameters()):
+            raise ValueError(
+                "FSDP sums gradients in the parameters' type, and private training sums in float32. "
+                "Load the model with dtype=torch.float32, and set bf16=True for speed."
+            )
+        kinds = getattr(model, "_no_split_modules", None) or ()
+        blocks = [module for module in model.modules() if type(module).__name__ in kinds and module is not model]
+        mesh = init_device_mesh(self.device.type, (self.replicas,))
+        # The root stays gathered from forward to backward: the fused head needs its weight in between.
+        self._units = [*reversed(blocks), model]
+        for unit in self._units:
+            self._start_alike(unit)
+            fully_shard(unit, mesh=mesh, reshard_after_forward=unit is not model)
+            unit.set_gradient_divide_factor(1.0)
+            unit.set_force_sum_reduction_for_comms(True)
+
+    def _start_alike(self, unit: nn.Module) -> None:
+        """Shards are cut from the first process's weights, in case the processes were initialised differently."""
+        for value in (*unit.parameters(), *unit.buffers()):
+            if not isinstance(value, DTensor):
+                value.data = value.detach().to(self.device, copy=True)
+                dist.broadcast(value.data, 0)
+
+    @contextlib.contextmanager
+    def training(self, model: nn.Module) -> Iterator[None]:
+        self.settle()
+        self.parameters = self.owned(model)
+        self._homes = {name: (module, key) for module, names in owners(model).items() for key, name in names.items()}
+        with contextlib.ExitStack() as guards:
+            for unit in self._units:  # forward uses other Parameter objects than the sharded ones
+                unit.unshard()
+                for name, (module, attribute) in self._homes.items():
+                    if not isinstance(gathered := getattr(module, attribute), DTensor):
+                        guards.enter_context(guard(name, gathered))
+                unit.reshard()
+            yield
+
+    def total_of(self, name: str) -> Tensor:
+        parameter = getattr(*self._homes[name])
+        if isinstance(parameter, DTensor):
+            raise ValueError(
+                f"Cannot train privately with FSDP: '{name}' has a use that takes no part in the loss, so it cannot "
+                "be clipped before it is sharded again. Train without fsdp."
+            )
+        if parameter.grad is None:
+            parameter.grad = torch.zeros_like(parameter)
+        return parameter.grad
+
+    def settle(self) -> None:
+        for unit in self._units:  # evaluation leaves the root gathered
+            unit.reshard()
+
+    def begin_step(self) -> None:
+        self.settle()
+        for parameter in self.parameters.values():
+            parameter.grad = torch.zeros_like(parameter)
+
+    def accumulate(self, clipper: Clipper, draw: Sequence[MicroBatch]) -> None:
+        # Every pass is a series of collectives, so a replica that drew less runs weightless ones.
+        filler = Batching(1).stack([made_up_records(clipper.model, clipper.objective)[:1]]).weightless()
+        try:
+            super().accumulate(clipper, [*draw, *[filler] * (max(world.gather(len(draw))) - len(draw))])
+        except BaseException:
+            for parameter in self.parameters.values():
+                parameter.grad = None  # it has no noise yet
+            raise
+
+    def noised_here(self) -> list[Tensor]:
+        return [local(parameter.grad) for parameter in self.parameters.values() if parameter.grad is not None]
+
+    def sum_over_replicas(self) -> None:
+        """FSDP's reduce-scatter has done it."""
+
+    def publish(self) -> None:
+        """The shards are `.grad` already."""
+
+    def whole_state_dict(self, model: nn.Module) -> dict[str, Tensor]:
+        self.settle()
+        whole: dict[int, Tensor] = {}  # by identity, so that tied weights stay tied
+        values = model.state_dict(keep_vars=True)
+        for value in values.values():
+            if id(value) not in whole:
+                full = value.detach().full_tensor() if isinstance(value, DTensor) else value.detach()  # type: ignore[attr-defined]
+                whole[id(value)] = full.cpu() if world.rank() == 0 else torch.empty(0)
+        return {name: whole[id(value)] for name, value in values.items()}

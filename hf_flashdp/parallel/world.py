@@ -1,0 +1,69 @@
+"""The few things that all processes do together, each a no-op on one process."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def is_up() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def size() -> int:
+    return dist.get_world_size() if is_up() else 1
+
+
+def rank() -> int:
+    return dist.get_rank() if is_up() else 0
+
+
+def barrier() -> None:
+    if size() > 1:
+        dist.barrier()
+
+
+def add_up(values: Tensor, group: Any = None) -> Tensor:
+    if size() > 1:
+        dist.all_reduce(values, group=group)
+    return values
+
+
+def gather(value: T, group: Any = None) -> list[T]:
+    if size() == 1:
+        return [value]
+    values: list[Any] = [None] * dist.get_world_size(group)
+    dist.all_gather_object(values, value, group=group)
+    return values
+
+
+def from_first(compute: Callable[[], T]) -> T:
+    """Run `compute` on the first process. All get its result, or its error."""
+    if size() == 1:
+        return compute()
+    outcome: list[Any] = [None, None]
+    if rank() == 0:
+        try:
+            outcome[0] = compute()
+        except (ValueError, OSError) as error:
+            outcome[1] = error
+    dist.broadcast_object_list(outcome, src=0)
+    if outcome[1] is not None:
+        raise outcome[1]
+    return outcome[0]
+
+
+def refuse_independent_copies(trainer_processes: int) -> None:
+    """Several processes that each believe they are alone would each spend the whole budget."""
+    sizes = (os.environ.get(name, "") for name in ("WORLD_SIZE", "PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
+    launched = max([size(), *(int(value) for value in sizes if value.isdigit())])
+    if not launched == size() == trainer_processes:
+        raise ValueError(
+            f"Cannot train privately: {launched} processes were launched (WORLD_SIZE), but this one is in a group of "
+            f"{min(size(), trainer_processes)}, so each would train its own copy and spend the whole budget. "
+            "Without GPUs, set use_cpu=True (--use_cpu true)."
+        )

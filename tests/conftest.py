@@ -1,0 +1,32 @@
+import os
+
+import pytest
+import torch
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")  # read when Triton is first imported
+os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
+torch.set_num_threads(1)  # the models are tiny, and pytest-xdist has the other cores
+
+
+@pytest.fixture(autouse=True)
+def fresh_accelerate_state():
+    """accelerate keeps the first test's precision in a global."""
+    yield
+    from accelerate.state import AcceleratorState
+
+    AcceleratorState._reset_state(True)
+    os.environ.pop("ACCELERATE_MIXED_PRECISION", None)
+
+
+@pytest.fixture(autouse=True)
+def quick_runs(request, monkeypatch):
+    """Skip the plot and Trainer's garbage collection, which take longer than a tiny run does."""
+    monkeypatch.setattr("accelerate.utils.memory.gc", type("NoCollection", (), {"collect": staticmethod(lambda: 0)}))
+    if "plot" not in request.node.name:
+        monkeypatch.setattr("hf_flashdp.model_card.write_plot", lambda *_: None)
+
+
+@pytest.fixture
+def device():
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")

@@ -1,0 +1,148 @@
+"""Tiny models, made-up records, and the independent answer: plain autograd, one record at a time."""
+
+import copy
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+import transformers
+from transformers import AutoConfig, AutoModelForCausalLM, TrainerCallback, TrainingArguments
+
+from hf_flashdp import DPTrainer, PrivacyArguments
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT.parent / "shared" / "data"
+VOCABULARY = 67
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"the real data is not at {DATA}")
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+_SMALL = {"vocab_size": VOCABULARY, "hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
+_SMALL |= {"max_position_embeddings": 64, "bos_token_id": 1, "eos_token_id": 2, "pad_token_id": 0}
+_LLAMA = {"intermediate_size": 24, "num_key_value_heads": 1, "head_dim": 8}
+_EXTRA = {
+    "gpt2": {"resid_pdrop": 0.0, "embd_pdrop": 0.0, "attn_pdrop": 0.0},
+    "opt": {"ffn_dim": 24, "word_embed_proj_dim": 16, "dropout": 0.0},
+    "gpt_neox": {"intermediate_size": 24},
+    "bloom": {},
+    "falcon": {},
+    "gptj": {"rotary_dim": 4},
+    "bert": {"intermediate_size": 24, "hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0},
+}
+_EXTRA["roberta"] = _EXTRA["bert"]
+
+
+def tiny(kind="gpt2", auto=AutoModelForCausalLM, **overrides):
+    torch.manual_seed(0)
+    model = auto.from_config(AutoConfig.for_model(kind, **(_SMALL | _EXTRA.get(kind, _LLAMA) | overrides)))
+    return shaken(model)
+
+
+def shaken(model):
+    """No bias stays zero and no norm weight stays one, so that no gradient is trivially right."""
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += 0.1 * torch.randn_like(parameter)
+    return model
+
+
+def records(lengths=(9, 4, 12, 7), seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    rows = [torch.randint(3, VOCABULARY, (length,), generator=generator).tolist() for length in lengths]
+    return [{"input_ids": row, "labels": [-100] * (index % 3) + row[index % 3 :]} for index, row in enumerate(rows)]
+
+
+def own_loss(model, record):
+    inputs = {key: torch.tensor([value], device=model.device) for key, value in record.items() if key != "user"}
+    loss = model(**inputs).loss
+    labels = inputs["labels"]
+    return loss if labels.shape != inputs["input_ids"].shape or (labels[:, 1:] != -100).any() else None
+
+
+def layer_groups(model):
+    """One group per module; modules that share a parameter share a group."""
+    names, groups = {parameter: name for name, parameter in model.named_parameters()}, []
+    for module in model.modules():
+        group = {names[parameter] for parameter in module.parameters(recurse=False) if parameter.requires_grad}
+        if group:
+            groups = [g for g in groups if not g & group] + [group.union(*(g for g in groups if g & group))]
+    return groups
+
+
+def reference(model, units, max_norm, flat=False, automatic=False, loss=own_loss, bounds=None):
+    """The sum of clipped gradients. A unit is a record or a list of records."""
+    model = copy.deepcopy(model)
+    parameters = {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
+    groups = [set(parameters)] if flat else layer_groups(model)
+    bounds = bounds or [(group, max_norm / len(groups) ** 0.5) for group in groups]
+    total = {name: torch.zeros_like(parameter, dtype=torch.float64) for name, parameter in parameters.items()}
+    for unit in units:
+        unit = unit if isinstance(unit, list) else [unit]
+        losses = [value for value in (loss(model, record) for record in unit) if value is not None]
+        if not losses:
+            continue
+        values = torch.autograd.grad(sum(losses) / len(unit), list(parameters.values()), materialize_grads=True)
+        gradient = {name: value.double() for name, value in zip(parameters, values, strict=True)}
+        for group, bound in bounds:
+            norm = sum(gradient[name].square().sum() for name in group).sqrt()
+            if norm.isfinite():
+                for name in group:
+                    total[name] += gradient[name] * (bound / (norm + 0.01) if automatic else min(1, bound / norm))
+    return {name: value.cpu() for name, value in total.items()}
+
+
+class Gradients(TrainerCallback):
+    """What the optimizer is about to see, step by step."""
+
+    def __init__(self):
+        self.steps = []
+
+    def on_pre_optimizer_step(self, args, state, control, model, **kwargs):
+        held = {name: p.grad for name, p in model.named_parameters() if p.grad is not None}
+        self.steps.append({name: gradient.double().cpu() for name, gradient in held.items()})
+
+
+def training_arguments(folder, **overrides):
+    defaults = {"max_steps": 1, "per_device_train_batch_size": 2, "gradient_accumulation_steps": 2, "max_grad_norm": 0}
+    defaults |= {"optim": "sgd", "learning_rate": 0.1, "lr_scheduler_type": "constant", "save_strategy": "no"}
+    defaults |= {"report_to": "none", "disable_tqdm": True, "use_cpu": not torch.cuda.is_available()}
+    return TrainingArguments(str(folder), **(defaults | overrides))
+
+
+def make_trainer(folder, model=None, data=None, privacy=None, args=None, cls=DPTrainer, **kwargs):
+    """With the defaults, σ = 0 and q = 1. `trainer.seen` holds each step's gradient."""
+    seen = Gradients()
+    kwargs.setdefault("data_collator", transformers.default_data_collator)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "noise_multiplier=0|insecure_seed is|log_raw_train_metrics is")
+        trainer = cls(
+            model=tiny() if model is None else model,
+            args=training_arguments(folder, **(args or {})),
+            train_dataset=records() if data is None else data,
+            privacy_args=PrivacyArguments(**({"noise_multiplier": 0.0} | (privacy or {}))),
+            callbacks=[seen, *kwargs.pop("callbacks", [])],
+            **kwargs,
+        )
+    trainer.seen = seen.steps
+    return trainer
+
+
+def clipped_sum(folder, model, data, privacy=None, args=None, **kwargs):
+    """DPTrainer's sum of clipped gradients over all of `data`."""
+    trainer = make_trainer(folder, copy.deepcopy(model), data, privacy, args, **kwargs)
+    trainer.train()
+    report = trainer.privacy_report()
+    assert report.sampling_rate == 1
+    return {name: gradient * report.expected_batch_size for name, gradient in trainer.seen[0].items()}
+
+
+def assert_same(actual, expected, tolerance=1e-4):
+    """Each parameter is held to its own size, except those whose gradient is zero but for rounding."""
+    assert actual.keys() == expected.keys()
+    floor = 1e-2 * max(value.norm() for value in expected.values())
+    for name, value in expected.items():
+        assert (actual[name] - value).norm() <= tolerance * max(value.norm(), floor), name
+
+
+def flat(gradients):
+    return torch.cat([value.flatten() for value in gradients.values()])
