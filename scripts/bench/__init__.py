@@ -1,0 +1,1 @@
+"""Parts of the benchmarks: workloads, contenders, and the interleaved measurement."""

@@ -1,0 +1,111 @@
+"""Throughput and peak memory of whole optimizer steps, on a CPU or a GPU. Writes JSON and a plot, prints a table.
+
+python scripts/benchmark.py headline
+python scripts/benchmark.py --workload gpt2:bf16:1024:2:2 --contenders stock private
+"""
+
+import argparse
+import itertools
+import json
+from pathlib import Path
+
+from bench.measure import machine, measure, speed
+from bench.workloads import Workload
+
+PAIR = ["stock", "private"]
+PEERS = ["private", "opacus-hooks", "opacus-ghost", "opake"]
+
+
+def grid(*axes):
+    return [(":".join(map(str, values)), PAIR) for values in itertools.product(*axes)]
+
+
+# Each suite lists (workload, contenders). Ratios are to the first contender.
+SUITES = {
+    "headline": [
+        ("gpt2:fp32:1024:2:2", [*PAIR, "same-head"]),
+        ("gpt2:bf16:1024:2:2", [*PAIR, "same-head"]),
+        ("gpt2:fp32:128:32:1", [*PAIR, "same-head"]),
+    ],
+    "modes": [
+        ("gpt2:fp32:1024:2:1", [*PAIR, "flat", "adaptive"]),
+        ("gpt2:fp32:1024:2:1", ["stock-lora", "private-lora"]),
+    ],
+    "peers": [("gpt2:fp32:1024:2:1", PEERS), ("gpt2:bf16:1024:2:1", PEERS)],
+    "shapes": [
+        (workload, PAIR)
+        for workload in (
+            "gpt2:fp32:128:1:1",
+            "gpt2:fp32:512:4:1",
+            "llama-134m:fp32:128:8:1",
+            "llama-134m:bf16:512:1:1",
+            "llama-134m:fp32:1024:2:1",
+        )
+    ],
+    "all-shapes": grid(["gpt2", "llama-134m"], ["fp32", "bf16"], [128, 512, 1024], [1, 2, 4, 8], [1]),
+    "paper": grid(["gpt2", "gpt2-medium", "gpt2-large"], ["fp32", "fp16", "bf16"], [1024], [1, 2, 4, 8], [1, 4]),
+    "paper-reduced": [
+        (workload, PAIR)
+        for workload in ("gpt2:fp16:128:8:1:2", "gpt2-medium:bf16:128:1:4:2", "gpt2-large:fp32:128:4:1:2")
+    ],
+}
+
+
+def rows(runs):
+    for run in runs:
+        (baseline_name, baseline), *others = run["results"].items()
+        for name, result in others:
+            label = (run["workload"], name, baseline_name)
+            if error := result.get("error") or baseline.get("error"):
+                yield label, error, None
+            else:
+                yield label, speed(result, baseline), result["peak_bytes"] / baseline["peak_bytes"]
+
+
+def table(runs):
+    lines = ["| Workload | Contender | Against | Throughput (range) | Peak memory |", "|---|---|---|---|---|"]
+    for label, ratio, memory in rows(runs):
+        figures = ("{:.2f}× ({:.2f}–{:.2f})".format(*ratio), f"{memory:.2f}×") if memory else (f"failed: {ratio}", "")
+        lines.append(f"| {' | '.join((*label, *figures))} |")
+    return "\n".join(lines)
+
+
+def plot(runs, hardware, path):
+    from matplotlib.figure import Figure
+
+    shown = [row for row in rows(runs) if row[2]][::-1]
+    labels = [f"{workload}: {name} / {baseline}" for (workload, name, baseline), _, _ in shown]
+    figure = Figure(figsize=(11, 1.2 + 0.3 * len(shown)), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    spread = [[ratio[0] - ratio[1] for _, ratio, _ in shown], [ratio[2] - ratio[0] for _, ratio, _ in shown]]
+    left.barh(labels, [ratio[0] for _, ratio, _ in shown], xerr=spread)
+    right.barh(labels, [memory for _, _, memory in shown], color="C1")
+    for axes, title in ((left, "throughput ratio (higher is better)"), (right, "peak memory ratio (lower is better)")):
+        axes.axvline(1, color="black", linewidth=0.8)
+        axes.set_xlabel(title)
+    figure.suptitle(hardware["gpu"] or f"{hardware['processor']}, {hardware['threads']} threads")
+    figure.savefig(path, dpi=90)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("suites", nargs="*", help=", ".join(SUITES))
+    parser.add_argument("--workload", type=Workload.parse, help=Workload.parse.__doc__)
+    parser.add_argument("--contenders", nargs="+", default=PAIR)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--output", type=Path, default=Path("runs/benchmark.json"))
+    args = parser.parse_args()
+    if not set(args.suites) <= set(SUITES) or not (args.suites or args.workload):
+        parser.error(f"give --workload, or some of: {', '.join(SUITES)}")
+    jobs = [(Workload.parse(text), names) for suite in args.suites for text, names in SUITES[suite]]
+    runs, hardware = [], machine()
+    args.output.parent.mkdir(parents=True, exist_ok=True)
+    for workload, names in jobs + ([(args.workload, args.contenders)] if args.workload else []):
+        runs.append({"workload": str(workload), "results": measure(workload, names, args.rounds)})
+        args.output.write_text(json.dumps({"machine": hardware, "runs": runs}, indent=1, ensure_ascii=False) + "\n")
+    plot(runs, hardware, args.output.with_suffix(".png"))
+    print(table(runs))
+
+
+if __name__ == "__main__":
+    main()
