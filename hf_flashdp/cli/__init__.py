@@ -1,0 +1,30 @@
+"""The `hf-flashdp` command."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+_COMMANDS = {
+    "train": "train a language model privately, from a recipe, flags or both",
+    "budget": "σ for an ε, or ε for a σ, without loading a model",
+    "inspect": "show how a data file will be read",
+    "audit": "attack a real training run with canaries, and compare with the claimed ε",
+    "doctor": "versions, devices, the chosen back end and its self-test",
+    "recipes": "list the recipes that come with the package, or copy them",
+}
+_USAGE = "usage: hf-flashdp COMMAND [--help]\n\n" + "\n".join(f"  {name:9}{text}" for name, text in _COMMANDS.items())
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    name, *arguments = (sys.argv[1:] if argv is None else argv) or [""]
+    if name in ("-h", "--help"):
+        print(_USAGE)
+        return 0
+    if name not in _COMMANDS:
+        print(f"hf-flashdp: error: unknown command {name!r}\n{_USAGE}" if name else _USAGE, file=sys.stderr)
+        return 2
+    try:
+        return importlib.import_module(f".{name}", __name__).run(arguments) or 0
+    except (ValueError, OSError) as error:
+        print(f"hf-flashdp: error: {error}", file=sys.stderr)
+        return 2

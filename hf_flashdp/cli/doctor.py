@@ -1,0 +1,37 @@
+"""`hf-flashdp doctor`."""
+
+import importlib.metadata
+import platform
+from collections.abc import Sequence
+
+import torch
+
+from flashdp_kernels import select_backend
+from flashdp_kernels.selftest import self_test
+
+from .parsing import Parser
+
+_PACKAGES = ("hf_flashdp", "torch", "triton", "transformers", "accelerate", "datasets", "prv-accountant", "peft", "trl")
+
+
+def run(argv: Sequence[str]) -> int:
+    parser = Parser(prog="hf-flashdp doctor", description="Print versions and devices, and test the back end.")
+    parser.add_argument("--dp_backend", choices=("auto", "triton", "torch"), default="auto")
+    name = parser.parse_args(argv).dp_backend
+    print(f"{'python':15}{platform.python_version()} on {platform.platform()}")
+    for package in _PACKAGES:
+        try:
+            print(f"{package:15}{importlib.metadata.version(package)}")
+        except importlib.metadata.PackageNotFoundError:
+            print(f"{package:15}not installed")
+    failed = False
+    for device in [torch.device("cuda", index) for index in range(torch.cuda.device_count())] or [torch.device("cpu")]:
+        cpu = f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
+        print(f"{'device':15}{device} ({cpu if device.type == 'cpu' else torch.cuda.get_device_name(device)})")
+        backend = select_backend(name, device)
+        failure = self_test(backend)
+        native = backend.product_dtype(torch.bfloat16) == torch.bfloat16
+        print(f"{'back end':15}{backend.name}, multiplying bf16 matrices in {'bf16' if native else 'fp32'}")
+        print(f"{'self-test':15}{f'FAILED: {failure}' if failure else 'passed'}")
+        failed |= bool(failure)
+    return int(failed)

@@ -1,0 +1,28 @@
+"""Argument parsing that the commands share."""
+
+import argparse
+import difflib
+from collections.abc import Iterable
+from typing import NoReturn
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports bad input in one line, like every other error."""
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word.lower().replace("-", "_"), list(known), n=1)
+    return f" Did you mean '{close[0]}'?" if close else ""
+
+
+def whole_number(text: str) -> int:
+    """Also reads 1e6 and 1_000_000."""
+    try:
+        return int(text)
+    except ValueError:
+        if float(text).is_integer():
+            return int(float(text))
+        raise
