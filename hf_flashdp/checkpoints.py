@@ -32,7 +32,9 @@ def temporarily(target: Any, **values: Any) -> Iterator[None]:
 
 
 def last_checkpoint(run_folder: Path) -> str:
-    found = [path for path in run_folder.glob("checkpoint-*") if re.fullmatch(rf"checkpoint-\d+({_REPLACED})?", path.name)]
+    found = [
+        path for path in run_folder.glob("checkpoint-*") if re.fullmatch(rf"checkpoint-\d+({_REPLACED})?", path.name)
+    ]
     if not found:
         raise ValueError(f"There is no checkpoint in {run_folder} to resume from. Unset resume_from_checkpoint.")
     return str(max(found, key=lambda path: (int(path.name.split("-")[1]), not path.name.endswith(_REPLACED))))

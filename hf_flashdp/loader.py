@@ -35,7 +35,9 @@ class Units:
 def _values(dataset: Any, column: str) -> Iterator[Any]:
     names = getattr(dataset, "column_names", None)
     if column not in (names or dataset[0]):
-        raise ValueError(f"privacy_unit_column='{column}' is not in the dataset, which has {list(names or dataset[0])}.")
+        raise ValueError(
+            f"privacy_unit_column='{column}' is not in the dataset, which has {list(names or dataset[0])}."
+        )
     for index, value in enumerate(dataset[column] if names else (dataset[i][column] for i in range(len(dataset)))):
         value = value.tolist() if hasattr(value, "tolist") else value  # tensors hash by identity
         if value is None or value != value or value == "" or isinstance(value, list | dict):

@@ -1,7 +1,7 @@
 """The privacy statement in a model card, and the plot of ε and evaluation loss."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,16 @@ def as_text(value: str) -> str:
     one_line = " ".join(value.split())
     active = r"[&<>\[\]`*|\\$!#~@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\."
     return re.sub(active, lambda match: f"&#{ord(match[0])};", one_line)
+
+
+def make_names_text(folder: Path, names: Iterable[Any]) -> None:
+    """Trainer puts names and paths into its card as they are. Escape them, below the YAML header."""
+    path = folder / "README.md"
+    header, rule, body = path.read_text(encoding="utf-8").partition("\n---\n")
+    for name in names:
+        if isinstance(name, str) and len(name) > 1 and re.search(r"[<>\[\]`*\n]", name):
+            body = body.replace(name, as_text(name))
+    write_atomically(path, header + rule + body)
 
 
 def write_statement(folder: Path, report: PrivacyReport) -> None:

@@ -92,12 +92,12 @@ def trainer_problems(trainer: Any, trusted: tuple[type, ...]) -> Iterator[str]:
         held = (parameter for group in trainer.optimizer.param_groups for parameter in group["params"])
         if any(parameter.requires_grad and parameter not in own for parameter in held):
             yield "the optimizer holds a parameter that is not the model's, and would get no noise. Move it there."
-    yield from evaluation_problems(trainer, trainer.eval_dataset)
+    yield from evaluation_problems(trainer.eval_dataset, trainer.train_dataset, trainer.privacy_args)
 
 
-def evaluation_problems(trainer: Any, dataset: Any) -> Iterator[str]:
+def evaluation_problems(dataset: Any, train_dataset: Any, privacy: PrivacyArguments) -> Iterator[str]:
     for candidate in dataset.values() if isinstance(dataset, dict) else [dataset]:
-        if candidate is not None and candidate is trainer.train_dataset and not trainer.privacy_args.log_raw_train_metrics:
+        if candidate is not None and candidate is train_dataset and not privacy.log_raw_train_metrics:
             yield (
                 "eval_dataset is the training dataset, and evaluation results are released without noise. "
                 "Evaluate on public data, or set log_raw_train_metrics."

@@ -20,6 +20,7 @@ from .clipping.groups import owners, partition, trainable_parameters
 from .clipping.head import FusedHead
 from .clipping.head_probe import fastest_objective
 from .clipping.losses import CausalLM, Objective
+from .clipping.patching import without_hub_kernels
 from .clipping.refusals import is_fixed_norm
 from .clipping.statistics import AdaptiveBounds, PrivateLoss, RawLoss, Statistic
 from .clipping.tape import Plan
@@ -65,6 +66,7 @@ class Session(contextlib.ExitStack):
     def attach(self, objective: Objective, batching: Batching, expected_batch_size: int) -> Batching:
         """Patch the model and check it. Returns the batching that the check allows."""
         backend = select_backend(self.privacy.dp_backend, self.layout.device)
+        self.enter_context(without_hub_kernels(self.model))
         self.enter_context(self.layout.training(self.model))
         is_half = torch.float16 in {self.autocast, *(parameter.dtype for parameter in self.model.parameters())}
         plan = Plan(

@@ -216,7 +216,7 @@ class DPTrainer(CheckpointingTrainer):
         super().log(logs, *args, **kwargs)
 
     def evaluate(self, eval_dataset: Any = None, *args: Any, **kwargs: Any) -> Any:
-        refusals.refuse(refusals.evaluation_problems(self, eval_dataset))
+        refusals.refuse(refusals.evaluation_problems(eval_dataset, self.train_dataset, self.privacy_args))
         self._record_release()
         return super().evaluate(eval_dataset, *args, **kwargs)
 
@@ -250,8 +250,13 @@ class DPTrainer(CheckpointingTrainer):
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
         with temporarily(self.args, gradient_accumulation_steps=self._accumulation):
             super().create_model_card(*args, **kwargs)
+        self._complete_model_card(kwargs)
+
+    def _complete_model_card(self, given: dict[str, Any]) -> None:
         if self.is_world_process_zero():
-            model_card.write_statement(Path(self.args.output_dir), self.privacy_report())
+            folder = Path(self.args.output_dir)
+            model_card.make_names_text(folder, [folder.name, getattr(self.model, "name_or_path", ""), *given.values()])
+            model_card.write_statement(folder, self.privacy_report())
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
         self._write_report(Path(self.args.output_dir))
@@ -321,7 +326,7 @@ class DPTrainer(CheckpointingTrainer):
 
     def _unit_name(self) -> str:
         if column := self.privacy_args.privacy_unit_column:
-            return f"all the records that share a value of '{column}'"
+            return getattr(self.train_dataset, "unit_description", f"all the records that share a value of '{column}'")
         return getattr(self.train_dataset, "record_description", "one record: one row of the training dataset")
 
     def _clip_scales(self) -> list[float] | None:
@@ -343,7 +348,10 @@ class _Draw(dict[str, Any]):
         super().__init__()
         self.batches = batches
         for key in ("input_ids", "attention_mask"):
-            parts = [batch.inputs.get(key, torch.ones_like(batch.inputs.get("input_ids", torch.empty(0)))) for batch in batches]
+            parts = [
+                batch.inputs.get(key, torch.ones_like(batch.inputs.get("input_ids", torch.empty(0))))
+                for batch in batches
+            ]
             self[key] = torch.cat([part.flatten() for part in parts]) if parts else torch.empty(0)
 
 

@@ -7,15 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
-from transformers.activations import NewGELUActivation
 
 from .batches import MicroBatch
 from .groups import owners, trainable_parameters
 from .losses import Objective
 from .patching import guard, replaced_forward
-from .rules import Rule, computes_like, rule_for
+from .rules import Rule, rule_for
 from .rules.call import Call
+from .shortcuts import shortcuts
 from .tape import Plan, Tape
 
 
@@ -35,9 +34,7 @@ class Clipper:
                 if rule := rule_for(module):
                     forward = partial(self._forward, rule, module, module.forward, names)
                     undo.enter_context(replaced_forward(module, forward))
-            for module in self.model.modules():
-                if computes_like(module, NewGELUActivation):  # GPT-2's: the same function in one pass, not eight
-                    undo.enter_context(replaced_forward(module, partial(functional.gelu, approximate="tanh")))
+            undo.enter_context(shortcuts(self.model))
             for name, parameter in trainable_parameters(self.model).items():
                 undo.enter_context(guard(name, parameter))
             yield

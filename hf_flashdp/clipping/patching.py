@@ -15,9 +15,22 @@ def replaced_forward(module: nn.Module, forward: Callable[..., Any]) -> Iterator
         yield
     finally:
         if previous is None:
-            del module.forward
+            vars(module).pop("forward", None)
         else:
             module.forward = previous
+
+
+@contextlib.contextmanager
+def without_hub_kernels(model: nn.Module) -> Iterator[None]:
+    """transformers puts its hub kernels in afresh at each switch between train and eval, over any other patch."""
+    users: list[Any] = [module for module in model.modules() if vars(module).get("_use_kernels")]
+    for module in users:
+        module.use_kernels = False
+    try:
+        yield
+    finally:
+        for module in users:
+            module.use_kernels = True
 
 
 def guard(name: str, parameter: Tensor) -> contextlib.AbstractContextManager[Any]:

@@ -45,6 +45,8 @@ class Pipeline(Split):
     def place(self, model: Any) -> None:
         self.model, self._stages = model, stages.split(model, self.count)
         self.stage = self._stages[self.index]
+        if getattr(model, "use_kernels", False):  # they would count as custom code
+            model.use_kernels = False
         stages.refuse_modified(model)
         is_empty = any(parameter.is_meta for parameter in model.parameters())
         if is_empty and not hasattr(model, WEIGHTS_ATTRIBUTE):
@@ -100,7 +102,9 @@ class Pipeline(Split):
                 return output if output.requires_grad else output + tape.anchor  # a wholly frozen first stage
 
         like = self._like_hidden(tapes[0].batch.inputs)
-        schedule.run(forward, lambda i: clipper.backward_pass(tapes[i]), len(tapes), like, self.model_group, self.device)
+        schedule.run(
+            forward, lambda i: clipper.backward_pass(tapes[i]), len(tapes), like, self.model_group, self.device
+        )
         for tape in tapes:
             for name in shared:
                 self._pass_share(tape, name, like)

@@ -112,7 +112,7 @@ def _held_dtype(backend: Backend, uses: Sequence[Gradient]) -> torch.dtype:
 
 def _records_per_chunk(backend: Backend, term: Term, count: int) -> int:
     if all(isinstance(use, Rows) for use in term.uses) or _method(backend, term.uses, False) is not Method.STORED:
-        return count
+        return max(1, count)
     return backend.chunk_size(math.prod(term.shape), _held_dtype(backend, term.uses))
 
 
