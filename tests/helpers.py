@@ -1,6 +1,11 @@
 """Tiny models, made-up records, and the independent answer: plain autograd, one record at a time."""
 
 import copy
+import os
+import signal
+import socket
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -146,3 +151,59 @@ def assert_same(actual, expected, tolerance=1e-4):
 
 def flat(gradients):
     return torch.cat([value.flatten() for value in gradients.values()])
+
+
+def true_epsilon(history, delta, interval=1e-4):
+    """Google's PLD accountant. Each entry of `history` is (σ, q, steps)."""
+    import dp_accounting as dp
+
+    accountant = dp.pld.PLDAccountant(value_discretization_interval=interval)
+    for sigma, rate, steps in history:
+        accountant.compose(dp.PoissonSampledDpEvent(rate, dp.GaussianDpEvent(sigma)), steps)
+    return accountant.get_epsilon(delta)
+
+
+class Draws(TrainerCallback):
+    """A collator and callback that notes which records each step took. It needs no worker processes."""
+
+    def __init__(self, data):
+        self.index = {tuple(record["input_ids"]): index for index, record in enumerate(data)}
+        self.steps, self._current = [], []
+
+    def __call__(self, rows):
+        self._current += [self.index[tuple(row["input_ids"])] for row in rows]
+        return transformers.default_data_collator(rows)
+
+    def on_step_end(self, args, state, control, **kwargs):
+        self.steps.append(sorted(self._current))
+        self._current = []
+
+
+def tiny_tokenizer(**options):
+    """One token a character."""
+    from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers
+
+    characters = "\n .:<>0123456789abcdefghijklmnopqrstuvwxyz"
+    vocabulary = {token: index for index, token in enumerate(["[PAD]", "[UNK]", "[EOS]", *characters])}
+    tokenizer = Tokenizer(models.WordLevel(vocabulary, "[UNK]"))
+    tokenizer.pre_tokenizer, tokenizer.decoder = pre_tokenizers.Split(Regex("(?m:.)"), "isolated"), decoders.Fuse()
+    special = {"pad_token": "[PAD]", "unk_token": "[UNK]", "eos_token": "[EOS]"}
+    return transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer, **special, **options)
+
+
+def launch(*command, processes=2, config="cpu_2proc.yaml", timeout=420):
+    """`accelerate launch`, on loopback, with the whole process group killed at the time-out."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    options = ["--config_file", ROOT / "configs/accelerate" / config, "--num_processes", processes]
+    options += ["--main_process_ip", "127.0.0.1", "--main_process_port", port]
+    arguments = [sys.executable, "-m", "accelerate.commands.launch", *map(str, (*options, *command))]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), *sys.path]), "OMP_NUM_THREADS": "1"}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(arguments, env=environment, start_new_session=True, **pipes) as process:
+        try:
+            output, _ = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGTERM)  # the launcher then stops its workers
+            pytest.fail(f"timed out:\n{process.communicate()[0][-5000:]}")
+    return process.returncode, output

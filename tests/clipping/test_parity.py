@@ -9,7 +9,7 @@ from transformers import AutoModelForSequenceClassification, AutoModelForTokenCl
 
 from flashdp_kernels.backend import Method
 from flashdp_kernels.torch_backend import TorchBackend
-from hf_flashdp.clipping import head
+from hf_flashdp.clipping import head, shortcuts
 from tests.helpers import assert_same, clipped_sum, layer_groups, make_trainer, records, reference, shaken, tiny
 
 BACKENDS = ["torch", "triton"]
@@ -191,3 +191,24 @@ def test_clip_groups_cover_the_model_and_their_bounds_make_up_c(tmp_path, kind):
     groups = make_trainer(tmp_path, copy.deepcopy(model), privacy={"per_sample_max_grad_norm": 3.0}).clip_groups
     assert sorted(sorted(group.parameter_names) for group in groups) == sorted(map(sorted, layer_groups(model)))
     assert sum(group.max_norm**2 for group in groups) == pytest.approx(9.0)
+
+
+@pytest.mark.parametrize("checkpointing", [False, True])
+@pytest.mark.parametrize("kind", ["gpt2", "opt"])
+def test_blocked_attention_matches(tmp_path, monkeypatch, kind, checkpointing):
+    calls, attention = [], shortcuts.attention
+    monkeypatch.setattr(shortcuts, "attention", lambda *args: (calls.append(args[3] is None), attention(*args))[1])
+    dropout = {"attn_pdrop" if kind == "gpt2" else "attention_dropout": 1e-12}  # on, but it drops nothing
+    args = {"gradient_checkpointing": checkpointing, "use_cpu": True}
+    check(tmp_path, tiny(kind, max_position_embeddings=140, **dropout), records((140, 140, 130, 9)), args=args)
+    assert set(calls) == {True, False}
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "llama"])
+def test_a_loaded_checkpoint_matches_after_an_evaluation(tmp_path, kind):
+    model = tiny(kind)
+    model.save_pretrained(tmp_path / "base")
+    loaded, args = type(model).from_pretrained(tmp_path / "base"), {"eval_on_start": True}
+    trainer = make_trainer(tmp_path, loaded, args=args, eval_dataset=records([5]))
+    trainer.train()
+    assert_same({name: 4 * value for name, value in trainer.seen[0].items()}, reference(model, records(), 1.0))

@@ -1,0 +1,38 @@
+# Every target sets up what it needs. Python 3.11 or newer is the only prerequisite.
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+OLDEST := .venv/oldest
+
+.PHONY: install demo test test-slow test-oldest lint
+
+install: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+demo: $(READY)
+	$(BIN)/python scripts/demo.py
+
+test: $(READY)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+
+# The same tests on the oldest transformers and accelerate that pyproject.toml admits, laid over the environment.
+$(OLDEST)/.ready: constraints-oldest.txt | $(READY)
+	rm -rf $(OLDEST)
+	$(BIN)/python -m pip install --quiet --no-deps --target $(OLDEST) --requirement constraints-oldest.txt
+	touch $@
+
+test-oldest: $(OLDEST)/.ready
+	PYTHONPATH=$(CURDIR)/$(OLDEST) $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow" \
+		tests/clipping tests/trainer tests/parallel tests/cli/test_train.py -k "not triton"
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy

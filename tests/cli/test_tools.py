@@ -1,0 +1,65 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from flashdp_kernels.torch_backend import TorchBackend
+from hf_flashdp.cli import main
+from hf_flashdp.clipping.bounds import Bounds
+from hf_flashdp.privacy.randomness import Secret
+from tests.helpers import true_epsilon
+
+
+def test_budget_goes_both_ways_and_plots(tmp_path, capsys):
+    common = ["budget", "--num_records", "1e5", "--batch_size", "1000", "--delta", "1e-5"]
+    assert main([*common, "--epochs", "1", "--epsilon", "3", "--json"]) == 0
+    (row,) = json.loads(capsys.readouterr().out)
+    assert row["steps"] == 100 and 0.97 * 3 < true_epsilon([(row["noise_multiplier"], 0.01, 100)], 1e-5) <= 3
+    assert (
+        main([*common, "--steps", "100", "--sigma", str(row["noise_multiplier"]), "--plot", str(tmp_path / "a.png")])
+        == 0
+    )
+    assert " 2.9" in capsys.readouterr().out and (tmp_path / "a.png").is_file()
+    assert main([*common, "--steps", "0", "--epsilon", "3"]) == 2
+
+
+def test_budget_loads_neither_torch_nor_transformers():
+    script = (
+        "import sys; from hf_flashdp.cli import main;"
+        "main('budget -N 9 --batch_size 9 --steps 100 --sigma 14.17'.split());"
+        "assert not {'torch', 'transformers'} & set(sys.modules)"
+    )
+    assert "2.93" in subprocess.check_output([sys.executable, "-c", script], text=True)
+
+
+def test_inspect_shows_how_a_file_is_read(tmp_path, flags, capsys):
+    (tmp_path / "a.csv").write_bytes("Notes\nUser;Text\na;café\na;NA\nb;0123456789\n".encode("cp1252"))
+    options = ["--privacy_unit_column", "user", "--tokenizer_name", flags[1], "--block_size", "8"]
+    assert main(["inspect", str(tmp_path / "a.csv"), *options]) == 0
+    output = " ".join(capsys.readouterr().out.split())
+    for fact in ("Windows-1252", "';'", "line 2", "columns: Text", "records: 3", "units: 2", "4 records", "'café'"):
+        assert fact in output
+
+
+def test_doctor_reports_the_back_end_and_its_test(capsys):
+    assert main(["doctor"]) == 0
+    output = " ".join(capsys.readouterr().out.split())
+    assert f"torch {torch.__version__}" in output and "back end" in output and "self-test passed" in output
+
+
+@pytest.mark.parametrize("fault", [None, "no clipping", "a quarter of the noise"])
+def test_the_audit_passes_a_sound_run_and_flags_a_broken_one(monkeypatch, capsys, fault):
+    add_noise, generator = TorchBackend.add_noise, np.random.default_rng(0)
+    monkeypatch.setattr(Secret, "from_seed", lambda _: Secret(bytes(32)))
+    monkeypatch.setattr(np.random, "default_rng", lambda: generator)
+    if fault == "no clipping":
+        monkeypatch.setattr(Bounds, "factors", lambda self, group, norms: torch.ones_like(norms))
+    elif fault:
+        monkeypatch.setattr(TorchBackend, "add_noise", lambda self, to, std, key: add_noise(self, to, std / 4, key))
+    assert main(["audit", "--canaries", "2000", "--dp_backend", "torch"]) == (1 if fault else 0)
+    output = capsys.readouterr().out
+    assert ("VIOLATION" in output) == bool(fault) and "99% confidence" in output
+    assert float(output.split("ε ≥ ")[1].split(",")[0]) > 1  # even on a sound run, the attack has teeth

@@ -1,0 +1,55 @@
+"""Real processes on gloo. The scenarios are in worker.py."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM
+
+from hf_flashdp.parallel import stages
+from tests.helpers import launch
+
+WORKER = Path(__file__).with_name("worker.py")
+
+
+def passes(layout, folder, *scenarios, **options):
+    code, output = launch(WORKER, layout, folder, *scenarios, **options)
+    assert code == 0 and f"{scenarios[-1]} passed" in output, "\n".join(l for l in output.splitlines() if "[rank" in l)
+
+
+@pytest.mark.parametrize("layout", ["data", "pipeline", "fsdp"])
+def test_the_update_and_the_noise_are_those_of_one_process(tmp_path, layout):
+    passes(layout, tmp_path, "parity", "noise", *["replicas"] * (layout != "fsdp"), "bypass")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["data", "pipeline", "fsdp"])
+def test_modes_evaluation_and_checkpoints_work(tmp_path, layout):
+    passes(layout, tmp_path, "features", "statistics", "resume", *["users"] * (layout != "pipeline"), "half_precision")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["pipeline2", "pipeline4"], ids=["2 stages, 2 replicas", "4 stages"])
+def test_four_processes(tmp_path, layout):
+    passes(layout, tmp_path, "parity", "noise", "replicas", "statistics", "resume", processes=4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["data", "pipeline", "fsdp"])
+def test_when_one_rank_dies_the_others_exit_with_an_error(tmp_path, layout):
+    code, output = launch(WORKER, layout, tmp_path, "death")
+    assert code != 0 and "[rank0]: Traceback" in output and "death passed" not in output
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(torch.cuda.is_available(), reason="with GPUs the processes do form a group")
+def test_a_launch_of_independent_copies_is_refused(tmp_path):
+    code, output = launch(WORKER, "data", tmp_path, "independent")
+    assert code != 0 and "each would train its own copy" in output
+
+
+@pytest.mark.parametrize(("count", "expected"), [(2, [9, 3]), (4, [4, 4, 4, 0])])
+def test_stages_are_balanced_with_the_head_counted(count, expected):
+    with torch.device("meta"):  # GPT-2 small's head costs as much as 5.4 of its 12 blocks
+        model = AutoModelForCausalLM.from_config(AutoConfig.for_model("gpt2"))
+    assert [len(stage.blocks) for stage in stages.split(model, count)] == expected

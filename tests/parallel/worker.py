@@ -1,0 +1,209 @@
+"""Runs under `accelerate launch`: worker.py LAYOUT FOLDER SCENARIO... A failed assertion fails the launch."""
+
+import copy
+import os
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from transformers import AutoModelForCausalLM, TrainerCallback
+
+from hf_flashdp import model_card
+from hf_flashdp.parallel import world
+from tests.helpers import Draws, assert_same, flat, make_trainer, own_loss, records, reference, tiny
+
+LAYOUT, FOLDER = sys.argv[1], Path(sys.argv[2])
+STAGES = int(LAYOUT.removeprefix("pipeline") or 2) if LAYOUT.startswith("pipeline") else 1
+REPLICAS = int(os.environ["WORLD_SIZE"]) // STAGES
+model_card.write_plot = lambda *_: None
+
+
+def build(name, model, data, privacy=None, args=None, **kwargs):
+    args = {"fsdp": True if LAYOUT == "fsdp" else None, "use_cpu": True, "ddp_timeout": 120, **(args or {})}
+    return make_trainer(FOLDER / name, model, data, privacy, args, pipeline_stages=STAGES, **kwargs)
+
+
+def weights(model):
+    return {name: parameter.detach().double() for name, parameter in model.named_parameters()}
+
+
+def saved(trainer):
+    trainer.save_model()
+    world.barrier()
+    return AutoModelForCausalLM.from_pretrained(trainer.args.output_dir)
+
+
+def model_for(kind="gpt2", **config):
+    return tiny(kind, num_hidden_layers=max(2, STAGES), **config)
+
+
+def compare(name, model, size, accumulation, steps, privacy=None, tolerance=1e-4, **args):
+    """Train with SGD at σ = 0, and repeat the same draws with plain autograd. Returns each replica's draws."""
+    data, start, privacy = records([9, 4, 12, 7, 20, 5] * 3), weights(model), privacy or {}
+    draws, batch = Draws(data), size * accumulation * REPLICAS
+    args |= {"per_device_train_batch_size": size, "gradient_accumulation_steps": accumulation, "max_steps": steps}
+    own = copy.deepcopy(model)
+    if world.rank() >= STAGES:
+        own.lm_head.weight.data += 1  # replicas must start from the first one's weights
+    trainer = build(name, own, data, {"insecure_seed": 4, **privacy}, args, data_collator=draws, callbacks=[draws])
+    groups = trainer.clip_groups
+    assert {n for group in groups for n in group.parameter_names} == {
+        n for n, p in model.named_parameters() if p.requires_grad
+    }
+    trainer.train()
+    shares = list(zip(*world.gather(draws.steps)[::STAGES], strict=True))
+    for share in shares:
+        drawn = [index for part in share for index in part]
+        assert len(set(drawn)) == len(drawn) and max(map(len, share)) - min(map(len, share)) <= 1
+        modes = {"flat": privacy.get("clipping") == "flat", "automatic": "clipping_function" in privacy}
+        summed = reference(model, [data[index] for index in drawn], 1.0, **modes)
+        scale = min(1, args["max_grad_norm"] / (flat(summed).norm() / batch)) if "max_grad_norm" in args else 1
+        for key, value in summed.items():
+            model.get_parameter(key).data -= (0.1 * scale * value / batch).float()
+    actual, expected = weights(saved(trainer)), weights(model)
+    assert_same(*({key: 1e-9 + result[key] - start[key] for key in start} for result in (actual, expected)), tolerance)
+    return shares
+
+
+def parity():
+    for kind, tied in (("gpt2", True), ("llama", False), ("llama", True)):
+        shares = compare(f"sparse-{kind}-{tied}", model_for(kind, tie_word_embeddings=tied), 1, 1, 12, tolerance=1e-3)
+        assert any(not any(share) for share in shares)
+        assert REPLICAS == 1 or any(share[0] and not share[-1] for share in shares)
+        compare(f"dense-{kind}-{tied}", model_for(kind, tie_word_embeddings=tied), 2, 3, 2, tolerance=1e-3)
+
+
+def features():
+    compare("clip", model_for(), 2, 2, 2, {"clipping_function": "automatic"}, 1e-3, max_grad_norm=0.01 * 10)
+    compare("checkpointing", model_for(), 2, 3, 1, tolerance=1e-3, gradient_checkpointing=True)
+    reentrant = {"gradient_checkpointing": True, "gradient_checkpointing_kwargs": {"use_reentrant": True}}
+    compare("reentrant", model_for("llama"), 2, 3, 1, tolerance=1e-3, **reentrant)
+    compare("triton", model_for(), 2, 2, 1, {"dp_backend": "triton"}, 1e-3)
+    frozen = model_for()
+    for module in (frozen.transformer.wte, frozen.transformer.wpe, frozen.transformer.h[0]):
+        module.requires_grad_(False)
+    compare("frozen", frozen, 2, 2, 1, tolerance=1e-3)
+    if LAYOUT == "data":
+        compare("flat", model_for(), 2, 2, 1, {"clipping": "flat"}, 1e-3)
+    else:
+        with pytest.raises(ValueError, match="clipping='flat'"):
+            build("flat", model_for(), records([5] * 18), {"clipping": "flat"})
+
+
+def half_precision():
+    compare("bf16", model_for("llama", tie_word_embeddings=True), 2, 2, 1, tolerance=0.1, bf16=True)
+
+
+def noise():
+    for kind in ("gpt2", "llama"):
+        model = model_for(kind, hidden_size=48)
+        start, privacy = (
+            weights(model),
+            {"noise_multiplier": 100.0, "per_sample_max_grad_norm": 0.5, "insecure_seed": 1},
+        )
+        trainer = build(f"noise-{kind}", model, records([5] * 18), privacy, {"learning_rate": 1})
+        trainer.train()
+        moved = {name: (value - start[name]) / (50 / (4 * REPLICAS)) for name, value in weights(saved(trainer)).items()}
+        series = flat(moved)
+        assert series.std() == pytest.approx(1, rel=0.02) and (series != 0).all()
+        assert all(0.8 < value.std() < 1.2 for value in moved.values() if value.numel() > 300)
+        correlation = torch.fft.irfft(torch.fft.rfft(series).abs().square(), len(series))  # shared streams would show
+        assert (correlation[1:] / correlation[0]).abs().max() < 6.5 / len(series) ** 0.5
+
+
+def statistics():
+    """Adaptive bounds and the loss, at σ = 0 and q = 1, are what one process finds."""
+    model, data = model_for(), records([9, 4, 12] * REPLICAS * 2)
+    privacy = {"clipping": "adaptive", "log_private_loss": True, "per_sample_max_grad_norm": 3.0}
+    args = {
+        "logging_steps": 1,
+        "per_device_train_batch_size": 3 if STAGES == 1 else 6,
+        "gradient_accumulation_steps": 2,
+    }
+    args["gradient_accumulation_steps"] = 6 // args["per_device_train_batch_size"]
+    trainer = build("statistics", copy.deepcopy(model), data, privacy, args)
+    groups, singles = trainer.clip_groups, [reference(model, [record], 1e9) for record in data]
+    trainer.train()
+    below = [[flat({n: s[n] for n in g.parameter_names}).norm() <= g.max_norm for s in singles] for g in groups]
+    scales = torch.exp(-0.3 * (torch.tensor(below).float().mean(1) - 0.5))
+    assert [g.max_norm for g in trainer.clip_groups] == pytest.approx((3 * scales / scales.norm()).tolist(), rel=1e-4)
+    loss = sum(own_loss(model, record).item() for record in data) / len(data)
+    assert trainer.state.log_history[0]["private_loss"] == pytest.approx(loss, rel=1e-4)
+
+
+def replicas():
+    trainer = build("replicas", model_for(), records([5] * 18), {"noise_multiplier": 1.0}, {"max_steps": 3})
+    trainer.train()
+    held = world.gather({name: p.detach() for name, p in trainer.model.named_parameters() if not p.is_meta})
+    assert all(torch.equal(flat(held[rank]), flat(held[rank % STAGES])) for rank in range(world.size()))
+    assert STAGES == 1 or all(len(part) < len(list(trainer.model.parameters())) for part in held)
+
+
+def resume():
+    class Stop(TrainerCallback):
+        def on_step_end(self, args, state, control, **kwargs):
+            control.should_training_stop = state.global_step == 2
+
+    held_out = records([6] * 4, seed=1)
+
+    def run(name, checkpoint=None, callbacks=(), **args):
+        args |= {"max_steps": 4, "save_strategy": "steps", "save_steps": 2, "eval_strategy": "steps", "eval_steps": 1}
+        args |= {"optim": "adamw_torch_fused", "learning_rate": 0.01, "per_device_eval_batch_size": 1}
+        privacy = {"noise_multiplier": 1.0, "insecure_seed": 0}
+        options = {"eval_dataset": held_out, "callbacks": callbacks}
+        trainer = build(name, model_for(resid_pdrop=0.1), records([5] * 18), privacy, args, **options)
+        trainer.train(resume_from_checkpoint=checkpoint)
+        return trainer
+
+    whole = run("whole")
+    run("broken", callbacks=[Stop()])
+    resumed = run("broken", True)
+    model = saved(resumed)
+    assert resumed.privacy_report() == whole.privacy_report() and whole.privacy_report().steps == 4
+    assert torch.equal(flat(weights(model)), flat(weights(saved(whole))))
+    expected = sum(own_loss(model, record).item() for record in held_out) / 4
+    assert resumed.evaluate()["eval_loss"] == pytest.approx(expected, rel=1e-4)
+    changed = run("broken", FOLDER / "broken/checkpoint-2", per_device_train_batch_size=1).privacy_report()
+    assert [(e["sampling_rate"] * 18 / REPLICAS, e["steps"]) for e in changed.history] == [(4, 4), (2, 2)]
+
+
+def bypass():
+    model = model_for()
+    layer = model.transformer.h[0].mlp
+    layer.register_forward_hook(lambda module, inputs, output: output + module.c_proj.bias)
+    with pytest.raises(ValueError, match="unmodified model" if STAGES > 1 else "without passing through clipping"):
+        build("bypass", model, records([5] * 18)).train()
+
+
+def users():
+    data = [{**record, "user": index % 4} for index, record in enumerate(records([9, 4, 12, 7, 5, 6]))]
+    model, privacy = model_for(), {"privacy_unit_column": "user", "max_records_per_unit": 2}
+    trainer = build(
+        "users", copy.deepcopy(model), data, privacy, {"gradient_accumulation_steps": 1, "learning_rate": 4}
+    )
+    trainer.train()
+    moved = {name: weights(model)[name] - value for name, value in weights(saved(trainer)).items()}
+    assert_same(moved, reference(model, [data[user::4] for user in range(4)], 1.0))
+
+
+def death():
+    class Die(TrainerCallback):
+        def on_step_end(self, args, state, control, **kwargs):
+            if world.rank() == 1:
+                os._exit(0)  # cleanly, so that it is not the launcher that stops the others
+
+    build("death", model_for(), records([5] * 18), args={"max_steps": 5}, callbacks=[Die()]).train()
+
+
+def independent():
+    build("independent", model_for(), records([5] * 18), args={"use_cpu": False}).train()
+
+
+if __name__ == "__main__":
+    for scenario in sys.argv[3:]:
+        globals()[scenario]()
+        print(f"{scenario} passed", flush=True)
+    world.barrier()
+    dist.destroy_process_group()

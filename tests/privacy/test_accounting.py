@@ -1,0 +1,85 @@
+import math
+
+import pytest
+
+from hf_flashdp import epsilon_spent, noise_multiplier_for
+from hf_flashdp.privacy import accounting
+from hf_flashdp.report import rounded_up
+from tests.helpers import true_epsilon
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "rate", "steps"),
+    [
+        *((epsilon, 0.01, 1000) for epsilon in (0.2, 1, 4, 8, 16)),
+        (3, 1.0, 100),
+        (8, 0.25, 4),
+        (0.2, 0.001, 10),
+        pytest.param(50, 0.01, 1000, marks=pytest.mark.slow),
+        pytest.param(0.2, 5e-5, 19000, marks=pytest.mark.slow),
+        pytest.param(2, 1e-4, 10**6, marks=pytest.mark.slow),
+    ],
+)
+def test_the_true_epsilon_is_between_97_and_100_percent_of_the_target(epsilon, rate, steps):
+    sigma = noise_multiplier_for(target_epsilon=epsilon, target_delta=1e-5, sampling_rate=rate, steps=steps)
+    reported = epsilon_spent(noise_multiplier=sigma, sampling_rate=rate, steps=steps, delta=1e-5)
+    truth = true_epsilon([(sigma, rate, steps)], 1e-5, interval=epsilon * min(2e-4, 0.02 / steps**0.5))
+    assert 0.97 * epsilon <= truth <= reported * (1 + 1e-4) and reported <= epsilon
+
+
+@pytest.mark.parametrize(
+    ("rate", "steps", "sigma", "epsilon"),
+    [(0.01, 1000, 0.588, 7.94), (0.01, 1000, 1.476, 0.939), (0.01, 1000, 5.389, 0.194), (1, 100, 14.17, 2.94)],
+)
+def test_known_values(rate, steps, sigma, epsilon):
+    spent = epsilon_spent(noise_multiplier=sigma, sampling_rate=rate, steps=steps, delta=1e-5)
+    assert 0.997 * epsilon <= spent <= 1.02 * epsilon
+
+
+@pytest.mark.parametrize(
+    ("sigma", "rate", "steps", "delta", "accountant"),
+    [
+        (1.0, 0.2, 500, 1e-5, "PRV"),
+        (1000.0, 0.01, 10, 1e-5, None),
+        (0.2, 0.5, 3, 1e-5, None),
+        (0.04, 0.5, 1, 1e-5, "Gaussian, without credit for sampling"),
+        (1.5, 0.01, 1000, 1e-12, "Rényi DP"),
+        (2.0, 0.999, 10, 1e-5, None),
+        (1.0, 1e-6, 1, 1e-5, None),
+        (1.0, 0.5, 2, 0.9, None),
+    ],
+)
+def test_extremes_get_a_valid_bound(sigma, rate, steps, delta, accountant):
+    bound = accounting.bound([(sigma, rate, steps)], delta)
+    assert 0 <= bound.epsilon < math.inf and accountant in (None, bound.accountant)
+    assert bound.epsilon >= true_epsilon([(sigma, rate, steps)], delta, max(1e-6, 2e-4 * bound.epsilon)) - 1e-6
+
+
+def test_different_steps_compose():
+    history = [(1.0, 0.05, 30), (2.0, 0.2, 10), (8.0, 1.0, 2)]
+    assert 1 <= accounting.bound(history, 1e-5).epsilon / true_epsilon(history, 1e-5) < 1.03
+
+
+def test_no_noise_is_infinite_and_no_steps_are_free():
+    assert epsilon_spent(noise_multiplier=0, sampling_rate=0.1, steps=1, delta=1e-5) == math.inf
+    assert epsilon_spent(noise_multiplier=0, sampling_rate=0.1, steps=0, delta=1e-5) == 0
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        *({"target_epsilon": value} for value in (0, -1, math.nan, math.inf, 1e-12)),
+        *({"target_delta": value} for value in (0, 1)),
+        *({"sampling_rate": value} for value in (0, 1.5)),
+        *({"steps": value} for value in (0, 2.5)),
+    ],
+    ids=str,
+)
+def test_impossible_requests_name_the_argument(bad):
+    with pytest.raises(ValueError, match=next(iter(bad)).removeprefix("target_")):
+        noise_multiplier_for(**{"target_epsilon": 1, "target_delta": 1e-5, "sampling_rate": 1.0, "steps": 10} | bad)
+
+
+@pytest.mark.parametrize(("value", "text"), [(7.99901, "8"), (1.23401, "1.235"), (0.5, "0.5"), (math.inf, "inf")])
+def test_a_printed_epsilon_is_never_rounded_down(value, text):
+    assert rounded_up(value) == text

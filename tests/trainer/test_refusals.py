@@ -1,0 +1,182 @@
+import math
+
+import datasets
+import pytest
+import torch
+from transformers import (
+    AutoModelForMaskedLM,
+    DataCollatorForLanguageModeling,
+    DataCollatorWithFlattening,
+    Trainer,
+    TrainerCallback,
+    TrainingArguments,
+)
+
+from hf_flashdp import DPCallback, DPTrainer, PrivacyArguments
+from tests.helpers import make_trainer, records, tiny, tiny_tokenizer, training_arguments
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"target_epsilon": 0},
+        {"target_epsilon": math.nan},
+        {"target_epsilon": "8"},
+        {"noise_multiplier": -1},
+        {"noise_multiplier": 1, "target_delta": 1},
+        {"noise_multiplier": 1, "per_sample_max_grad_norm": math.inf},
+        {"noise_multiplier": 1, "per_sample_max_grad_norm": None},
+        {"noise_multiplier": 1, "clipping": "ghost"},
+        {"noise_multiplier": 1, "log_raw_train_metrics": "false"},
+        {"noise_multiplier": 1, "insecure_seed": False},
+        {"noise_multiplier": 1, "privacy_unit_column": "user"},
+    ],
+    ids=str,
+)
+def test_bad_privacy_arguments_name_the_field(settings):
+    with pytest.raises(ValueError, match=[*settings][-1] if settings else "Neither"):
+        PrivacyArguments(**settings)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"noise_multiplier": 0},
+        {"noise_multiplier": 1, "insecure_seed": 0},
+        {"noise_multiplier": 1, "log_raw_train_metrics": True},
+        {"noise_multiplier": 1, "target_delta": 0.25},
+    ],
+    ids=str,
+)
+def test_weak_settings_warn(tmp_path, settings):
+    with pytest.warns(UserWarning, match=[*settings][-1]):
+        DPTrainer(tiny(), training_arguments(tmp_path), None, records(), privacy_args=PrivacyArguments(**settings))
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        ({"auto_find_batch_size": True}, "auto_find_batch_size"),
+        ({"label_smoothing_factor": 0.1}, "label smoothing"),
+        ({"neftune_noise_alpha": 5}, "NEFTune"),
+        ({"use_liger_kernel": True}, "Liger"),
+        ({"torch_compile": True}, "torch_compile"),
+        ({"optim": "lomo"}, "inside backward"),
+        ({"optim": "galore_adamw_layerwise"}, "inside backward"),
+        ({"train_sampling_strategy": "group_by_length"}, "Poisson"),
+        ({"include_num_input_tokens_seen": "all"}, "without noise"),
+        ({"skip_memory_metrics": False}, "without noise"),
+        ({"debug": "underflow_overflow"}, "without noise"),
+        ({"per_device_train_batch_size": 3}, "expected batch size, 6"),
+        ({"fsdp": True}, "several processes"),
+    ],
+    ids=str,
+)
+def test_unsafe_training_arguments_are_refused(tmp_path, args, message):
+    with pytest.raises(ValueError, match=message):
+        make_trainer(tmp_path, args=args)
+
+
+def stream():
+    yield from records()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (lambda: {"data": datasets.IterableDataset.from_generator(stream)}, "IterableDataset"),
+        (lambda: {"data": []}, "empty"),
+        (lambda: {"data": [{"input_ids": [3, 4]}] * 4}, "no 'labels'"),
+        (lambda: {"compute_loss_func": lambda *_, **__: 0}, "per_example_loss"),
+        (lambda: {"data_collator": DataCollatorWithFlattening()}, "packs"),
+        (lambda: {"data_collator": lambda rows: {"input_ids": torch.ones(2, 3)}}, "one row per record"),
+        (
+            lambda: {"data_collator": DataCollatorForLanguageModeling(tiny_tokenizer(mask_token="a"), seed=1)},
+            "own seed",
+        ),
+        (lambda: {"data": (data := records()), "eval_dataset": {"seen": data}}, "is the training dataset"),
+        (lambda: {"optimizers": (torch.optim.SGD([torch.zeros(1, requires_grad=True)]), None)}, "not the model's"),
+        (lambda: {"model": torch.nn.DataParallel(tiny())}, "DataParallel"),
+        (lambda: {"model": tiny().double()}, "float64"),
+        (lambda: {"model": tiny().requires_grad_(False)}, "no trainable parameter"),
+        (lambda: {"model": tiny("bert", AutoModelForMaskedLM)}, "per_example_loss"),
+        (lambda: {"model": tiny("mixtral", output_router_logits=True)}, "mixture-of-experts"),
+        (lambda: {"model": tiny("opt", layerdrop=0.1)}, "layerdrop"),
+        (lambda: {"model": tiny("llama", rope_parameters={"rope_type": "dynamic", "factor": 2.0})}, "RoPE"),
+        (lambda: {"privacy": {"privacy_unit_column": "user", "max_records_per_unit": 1}}, "not in the dataset"),
+        (lambda: {"pipeline_stages": 2}, "accelerate launch"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_unsafe_inputs_are_refused(tmp_path, options, message):
+    with pytest.raises(ValueError, match=message):
+        make_trainer(tmp_path, **options()).train()
+
+
+@pytest.mark.parametrize("method", ["compute_loss", "_get_train_sampler", "get_train_dataloader", "get_batch_samples"])
+def test_overrides_that_change_the_loss_or_the_sampler_are_refused(tmp_path, method):
+    with pytest.raises(ValueError, match=f"overrides {method}"):
+        make_trainer(tmp_path, cls=type("Mine", (DPTrainer,), {method: lambda *_: None}))
+
+
+def test_a_training_step_that_skips_the_private_step_never_reaches_the_optimizer(tmp_path):
+    trainer = make_trainer(tmp_path, cls=type("Mine", (DPTrainer,), {"training_step": lambda *_: torch.zeros(())}))
+    with pytest.raises(RuntimeError, match="exactly one private step"):
+        trainer.train()
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "message"),
+    [("PMI_SIZE", "2", "own copy"), ("ACCELERATE_USE_DEEPSPEED", "true", "DeepSpeed")],
+)
+def test_unsafe_launches_are_refused(tmp_path, monkeypatch, variable, value, message):
+    args = training_arguments(tmp_path)
+    monkeypatch.setenv(variable, value)
+    with pytest.raises(ValueError, match=message):
+        DPTrainer(tiny(), args, None, records(), privacy_args=PrivacyArguments(target_epsilon=8))
+
+
+def test_plain_python_with_two_gpus_is_shown_the_launch_line(tmp_path, monkeypatch):
+    monkeypatch.setattr(TrainingArguments, "n_gpu", 2)
+    with pytest.raises(ValueError, match="accelerate launch --num_processes 2"):
+        make_trainer(tmp_path)
+
+
+def test_tensor_parallel_models_and_steps_inside_backward_are_refused(tmp_path):
+    trainer = make_trainer(tmp_path)
+    trainer.args.parallelism_config = object()
+    with pytest.raises(ValueError, match=r"tensor.*Use fsdp"):
+        trainer.train()
+    model = tiny()
+    model.lm_head.weight.register_post_accumulate_grad_hook(lambda _: None)
+    with pytest.raises(ValueError, match="inside backward"):
+        make_trainer(tmp_path, model)
+
+
+def test_hyperparameter_search_and_evaluating_the_training_data_are_refused(tmp_path):
+    trainer = make_trainer(tmp_path)
+    with pytest.raises(ValueError, match="every trial"):
+        trainer.hyperparameter_search()
+    with pytest.raises(ValueError, match="is the training dataset"):
+        trainer.evaluate(trainer.train_dataset)
+
+
+def test_unfreezing_during_training_is_refused(tmp_path):
+    class Unfreeze(TrainerCallback):
+        def on_step_end(self, args, state, control, model, **kwargs):
+            model.requires_grad_(True)
+
+    model = tiny()
+    model.transformer.wpe.requires_grad_(False)
+    with pytest.raises(ValueError, match=r"wpe.weight' was frozen, unfrozen"):
+        make_trainer(tmp_path, model, args={"max_steps": 2}, callbacks=[Unfreeze()]).train()
+
+
+def test_the_callback_and_the_trainer_need_each_other(tmp_path):
+    with pytest.raises(ValueError, match="Use DPTrainer"):
+        Trainer(tiny(), training_arguments(tmp_path), None, records([4] * 4), callbacks=[DPCallback()]).train()
+    trainer = make_trainer(tmp_path)
+    trainer.remove_callback(DPCallback)
+    with pytest.raises(RuntimeError, match="DPCallback"):
+        trainer.train()
