@@ -29,8 +29,9 @@ $(OLDEST)/.ready: constraints-oldest.txt | $(READY)
 	touch $@
 
 test-oldest: $(OLDEST)/.ready
-	PYTHONPATH=$(CURDIR)/$(OLDEST) $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow" \
-		tests/clipping tests/trainer tests/parallel tests/cli/test_train.py -k "not triton"
+	@# The newest huggingface_hub registers a pytest plugin that the oldest lacks, so plugins are named.
+	PYTHONPATH=$(CURDIR)/$(OLDEST) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest -p xdist -p timeout \
+		-q -n 2 --dist worksteal -m "not slow" tests/clipping tests/trainer tests/parallel tests/cli/test_train.py -k "not triton"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,9 +1,12 @@
 """One trainer's privacy account: what it has spent, what it inherits on a resume, and its report."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
 from typing import Any
+
+from transformers.utils import cached_file
 
 from . import storage
 from .arguments import PrivacyArguments
@@ -29,13 +32,13 @@ class Account:
     def ledger(self) -> Ledger:
         return self.spending.ledger
 
-    def start(self, run_folder: Path, model_source: str) -> None:
+    def start(self, run_folder: Path, model: Any) -> None:
         """Tell of earlier private training that this run's ε does not include."""
         if self.ledger.steps:
             return
         if world.from_first(lambda: bool(storage.read_runs(run_folder))):
             say(f"{run_folder} holds an earlier private run. If it used the same data, its ε adds to this one's.")
-        self.starting_model_epsilon = _epsilon_carried_by(model_source)
+        self.starting_model_epsilon = world.from_first(lambda: _epsilon_carried_by(model))
         if self.starting_model_epsilon is not None:
             say(f"{adds_up(self.starting_model_epsilon)}.")
 
@@ -113,9 +116,13 @@ class Account:
         )
 
 
-def _epsilon_carried_by(source: str) -> float | None:
-    """The ε in the `privacy.json` of a model's folder, plus that of the model it started from."""
+def _epsilon_carried_by(model: Any) -> float | None:
+    """The ε in the `privacy.json` of a model's folder or repository, plus that of the model it started from."""
+    source = str(getattr(model, "name_or_path", ""))
     path = Path(source, storage.REPORT_NAME)
+    if source and (revision := getattr(getattr(model, "config", None), "_commit_hash", None)):  # from the hub
+        with contextlib.suppress(OSError):
+            path = Path(cached_file(source, storage.REPORT_NAME, revision=revision))
     if not source or not path.is_file():
         return None
     try:

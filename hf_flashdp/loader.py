@@ -52,25 +52,23 @@ class Share(NamedTuple):
     key: bytes  # for random transforms and collators
 
 
-class PoissonSampler(Sampler[Share]):
+class PoissonSampler(Sampler[list[Share]]):
     """Every replica makes the same draw, from a shared secret, and takes its turn of the units."""
 
     def __init__(self, units: Units, sampling: Sampling, secret: Secret, replica: int, replicas: int) -> None:
         self.units, self.sampling, self.secret, self.replica, self.replicas = units, sampling, secret, replica, replicas
         self.position = 0  # only ever rises, so that no draw is used twice
-        self.skip = 0  # steps of the next epoch that were taken before a resume
 
     def __len__(self) -> int:
         return self.sampling.steps_per_epoch
 
-    def __iter__(self) -> Iterator[Share]:
-        steps, self.skip = len(self) - self.skip, 0
-        for _ in range(steps):
+    def __iter__(self) -> Iterator[list[Share]]:
+        for _ in range(len(self)):
             self.position += 1
             stream = byte_stream(self.secret.key("draw", self.position))
             drawn = poisson_draw(self.sampling.population, self.sampling.rate, stream)
             rows = [self.units.rows(unit, stream) for unit in drawn.tolist()]
-            yield Share(rows[self.replica :: self.replicas], self.secret.key("collate", self.position, self.replica))
+            yield [Share(rows[self.replica :: self.replicas], self.secret.key("collate", self.position, self.replica))]
 
 
 class Draws(Dataset[list[MicroBatch]]):
@@ -98,17 +96,16 @@ class Draws(Dataset[list[MicroBatch]]):
         return as_record(self.collator([row]))
 
 
-def _unchanged(draw: Any) -> Any:
-    return draw
+def _only_item(items: list[Any]) -> Any:
+    return items[0]
 
 
 def draw_loader(draws: Draws, sampler: PoissonSampler, args: Any) -> DataLoader[list[MicroBatch]]:
     """Never given to `accelerator.prepare`, which would shard it again and repeat records to even it out."""
     return DataLoader(
         draws,
-        batch_size=None,
-        sampler=sampler,
-        collate_fn=_unchanged,
+        batch_sampler=sampler,  # of one item each, because Trainer resumes an epoch by wrapping the batch sampler
+        collate_fn=_only_item,
         num_workers=args.dataloader_num_workers,
         pin_memory=args.dataloader_pin_memory and args.device.type == "cuda",
         persistent_workers=args.dataloader_persistent_workers,

@@ -43,7 +43,7 @@ def argument_problems(args: Any, privacy: PrivacyArguments) -> Iterator[str]:
         )
     if args.auto_find_batch_size:
         yield "auto_find_batch_size retries steps and changes the sampling rate. Set the batch size yourself."
-    if "num_steps" in (args.accelerator_config.gradient_accumulation_kwargs or {}):
+    if (args.accelerator_config.gradient_accumulation_kwargs or {}).get("num_steps", 1) != 1:
         yield "accelerator_config sets num_steps. Use gradient_accumulation_steps instead."
     if args.label_smoothing_factor:
         yield "label smoothing averages over the whole batch. Set label_smoothing_factor=0, or use per_example_loss."

@@ -18,10 +18,8 @@ except ImportError:
 class _Private(DPTrainer):
     """Sits below SFTTrainer, which passes on only the arguments that it knows."""
 
-    _private_arguments: dict[str, Any]
-
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs, **self._private_arguments)
+        super().__init__(*args, **kwargs | {"privacy_args": self.privacy_args})
 
 
 class DPSFTTrainer(SFTTrainer, _Private):
@@ -51,7 +49,7 @@ class DPSFTTrainer(SFTTrainer, _Private):
         evaluated = kwargs.get("eval_dataset", (*positional, None, None, None)[2])
         if privacy_args is not None:  # TRL copies the datasets, after which they cannot be seen to be the same
             refusals.refuse(refusals.evaluation_problems(evaluated, given, privacy_args))
-        self._private_arguments = {"privacy_args": privacy_args}
+        self.privacy_args = privacy_args  # type: ignore[assignment]  # DPTrainer refuses None
         super().__init__(model, args, *positional, **kwargs)
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:

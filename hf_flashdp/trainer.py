@@ -8,7 +8,7 @@ import copy
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +22,11 @@ from .arguments import PrivacyArguments
 from .budget import Sampling, allowance
 from .callback import DPCallback
 from .checkpoints import CheckpointingTrainer, last_checkpoint, temporarily
-from .clipping.batches import Batching, MicroBatch
+from .clipping.batches import Batching, MicroBatch, Record
 from .clipping.bounds import Bounds
 from .clipping.check import pad_token_id
 from .clipping.groups import ClipGroup, partition
-from .clipping.losses import PerExampleLoss, objective_for
+from .clipping.losses import Custom, PerExampleLoss, built_in_objective
 from .clipping.refusals import refuse_unsafe_model
 from .loader import Draws, PoissonSampler, Units, draw_loader
 from .parallel import world
@@ -74,11 +74,14 @@ class DPTrainer(CheckpointingTrainer):
 
         args = copy.copy(args)
         args.gradient_accumulation_steps, args.logging_nan_inf_filter = 1, False
+        args.accelerator_config = copy.deepcopy(args.accelerator_config)  # Trainer writes to it
         args.fsdp, args.fsdp_plugin_args = [], None
         refusals.refuse(refusals.dataset_problems(kwargs.get("train_dataset", (*positional, None, None)[1])))
         with layouts.fsdp_hidden_from_accelerate():
             super().__init__(model, args, *positional, **kwargs)
         self._take_over_from_accelerate()
+        if per_example_loss is not None and not self.label_names:  # or Trainer would drop the column as unused
+            self.label_names: list[str] = ["labels"]
         while self.pop_callback(DPCallback):
             pass
         callback = DPCallback()
@@ -120,7 +123,7 @@ class DPTrainer(CheckpointingTrainer):
             step = _step_of(Path(resume_from_checkpoint))
             self._account.resume(Path(resume_from_checkpoint), folder, self._unit_name(), self._layout.name, step)
         else:
-            self._account.start(folder, str(getattr(self.model, "name_or_path", "")))
+            self._account.start(folder, self.model)
         try:
             output = super().train(resume_from_checkpoint, None, *args, **kwargs)
         finally:
@@ -148,12 +151,7 @@ class DPTrainer(CheckpointingTrainer):
         batching = Batching(self.args.per_device_train_batch_size, pad_token_id=pad_token_id(self.model))
         secret = Secret(world.from_first(lambda: Secret.from_seed(self.privacy_args.insecure_seed).key("sampling")))
         sampler = PoissonSampler(self._unit_index(), sampling, secret, self._layout.replica, self._layout.replicas)
-        sampler.position = self._account.ledger.steps
         return draw_loader(Draws(dataset, collator, sampling.population, column, batching), sampler, self.args)
-
-    def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
-        dataloader.sampler.skip = num_batches
-        return dataloader
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: Any) -> tuple[list[Any], None]:
         draw = None if self._session and self._session.is_exhausted else next(epoch_iterator, None)
@@ -183,8 +181,12 @@ class DPTrainer(CheckpointingTrainer):
         sigma, allowed = world.from_first(lambda: allowance(privacy, sampling, wanted, account.ledger.entries))
         account.noise_multiplier = sigma
         account.mark(privacy)
-        draws = self.callback_handler.train_dataloader.dataset
-        objective = objective_for(self.model, self.per_example_loss, draws.first_record)
+        loader = self.callback_handler.train_dataloader
+        draws = loader.dataset
+        # Trainer discards the draws of a resumed epoch's first part. With insecure_seed, the rest must line up.
+        skipped = 0 if self.args.ignore_data_skip else self.state.global_step % sampling.steps_per_epoch
+        loader.batch_sampler.position = account.ledger.steps - skipped
+        objective = self._custom_loss(draws.first_record) or built_in_objective(self.model)
         self._session = session = Session(self.model, self._layout, privacy, self._autocast, self._bounds)
         draws.batching = session.attach(objective, draws.batching, sampling.batch_size)
         session.arm(account.ledger, sampling, sigma, allowed)
@@ -198,7 +200,7 @@ class DPTrainer(CheckpointingTrainer):
     def _end_session(self) -> None:
         if self._session is not None:
             self._account.clip_scales = self._clip_scales()
-            self._session, session = None, self._session
+            session, self._session = self._session, None
             session.close()
 
     # Releases. Each puts the count on disk first.
@@ -230,10 +232,11 @@ class DPTrainer(CheckpointingTrainer):
 
     def compute_loss(self, model: Any, inputs: Any, return_outputs: bool = False, **kwargs: Any) -> Any:
         """Evaluation's loss. Training never calls this."""
-        if self.per_example_loss is None:
+        custom = self._custom_loss(lambda: inputs)
+        if custom is None:
             return super().compute_loss(model, inputs, return_outputs=return_outputs, **kwargs)
-        outputs = model(**{key: value for key, value in inputs.items() if key != "labels"})
-        loss = self.per_example_loss(outputs, inputs.get("labels")).mean()
+        losses, outputs = custom.apply(model, inputs)
+        loss = losses.mean()
         outputs = outputs if isinstance(outputs, dict) else (loss, *(outputs if type(outputs) is tuple else [outputs]))
         return (loss, outputs) if return_outputs else loss
 
@@ -310,6 +313,9 @@ class DPTrainer(CheckpointingTrainer):
         ):
             if is_weak:
                 warnings.warn(message, stacklevel=3)
+
+    def _custom_loss(self, example: Callable[[], Record]) -> Custom | None:
+        return Custom(self.per_example_loss, self.label_names, example) if self.per_example_loss else None
 
     def _unit_index(self) -> Units:
         dataset, privacy = self.train_dataset, self.privacy_args

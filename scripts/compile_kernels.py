@@ -56,6 +56,8 @@ def variants(target, records, tokens):
 
     def record(kernel, *args, grid, warmup, **kwargs):
         assert len(grid) == 1 and grid[0] < 2**31
+        if target.backend == "hip":
+            kwargs.pop("maxnreg", None)  # as the launchers do on a ROCm build of torch
         binder = create_function_from_signature(kernel.signature, kernel.params, backend)
         bound, specialization, options = binder(*args, **kwargs)
         options, signature, constants, hints = kernel._pack_args(backend, kwargs, bound, specialization, options)
@@ -67,6 +69,11 @@ def variants(target, records, tokens):
     finally:
         JITFunction.run = run
     return found
+
+
+def kinds(found):
+    """On AMD, Triton also marks each tensor that is under 2 GiB with an S. That cannot be turned off."""
+    return {re.sub(r"'(D?)S'", r"'\1'", key) for key in found}
 
 
 def registers_and_spills(compiled):
@@ -94,7 +101,7 @@ def narrow_offsets(ttir):
 def check(name):
     target, shared_limit, instruction = TARGETS[name]
     found = variants(target, 2, 1024)
-    if any(variants(target, *size).keys() != found.keys() for size in ((1, 1), (16, 77), (3, 2048))):
+    if any(kinds(variants(target, *size)) != kinds(found) for size in ((1, 1), (16, 77), (3, 2048))):
         yield f"{name}: a new batch size or length would recompile a kernel"
     for source, options in found.values():
         compiled = triton.compile(source, target=target, options=options.__dict__)

@@ -53,6 +53,7 @@ class Corpus(torch.utils.data.Dataset[dict[str, Any]]):
         stored = tokens[index[key - 1, 0] if key else 0 : index[key, 0]]
         ids = torch.from_numpy(np.array(stored & ~tokenizing.UNLABELLED, np.int64))
         unlabelled = torch.from_numpy(np.array(stored >= tokenizing.UNLABELLED))
+        unlabelled[0] = True  # nothing predicts it, yet Trainer would count it in GPT-2's evaluation loss
         return {"input_ids": ids, "labels": ids.masked_fill(unlabelled, IGNORED_LABEL)}
 
 

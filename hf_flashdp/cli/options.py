@@ -52,12 +52,14 @@ _REPLACES = {
 }
 
 
-class _Parser(Parser, HfArgumentParser):
-    pass
+class _Parser(HfArgumentParser):
+    error = Parser.error
 
 
 def parse(argv: Sequence[str]) -> Options:
-    parser = _Parser(_CLASSES, prog="hf-flashdp train", usage="%(prog)s [RECIPE.yaml] [--key value ...]")
+    parser = _Parser(
+        dataclass_types=_CLASSES, prog="hf-flashdp train", usage="%(prog)s [RECIPE.yaml] [--key value ...]"
+    )
     parser.allow_abbrev = False
     actions: dict[str, argparse.Action] = {}
     for action in parser._actions[1:]:

@@ -40,7 +40,7 @@ def pad_token_id(model: nn.Module) -> int:
 
 
 def _config(model: nn.Module) -> Any:
-    config = getattr(without_adapters(model), "config", None)
+    config: Any = getattr(without_adapters(model), "config", None)
     return config.get_text_config() if hasattr(config, "get_text_config") else config
 
 

@@ -16,7 +16,7 @@ from .rules import computes_like
 
 def plain_head(model: nn.Module) -> nn.Linear | None:
     """The output layer, if it is an unmodified `nn.Linear`."""
-    head = getattr(without_adapters(model), "get_output_embeddings", lambda: None)()
+    head: Any = getattr(without_adapters(model), "get_output_embeddings", lambda: None)()
     plain = isinstance(head, nn.Linear) and computes_like(head, nn.Linear) and "weight" in head._parameters
     return head if plain and not (head._forward_hooks or head._forward_pre_hooks or head._backward_hooks) else None
 

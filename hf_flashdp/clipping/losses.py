@@ -1,7 +1,7 @@
 """Each record's own loss. Hugging Face's losses divide by counts over the whole batch, so none is used as it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -88,13 +88,17 @@ class SequenceClassification(Objective):
 class Custom(Objective):
     """The user's `per_example_loss`."""
 
-    def __init__(self, function: PerExampleLoss, example: Callable[[], Record]) -> None:
-        self.function, self._example = function, example
+    def __init__(self, function: PerExampleLoss, label_names: Sequence[str], example: Callable[[], Record]) -> None:
+        self.function, self.label_names, self._example = function, label_names, example
+
+    def apply(self, model: nn.Module, inputs: Mapping[str, Tensor]) -> tuple[Tensor, Any]:
+        """The losses and the model's outputs. Several kinds of label go to the function as a tuple."""
+        labels = tuple(inputs[name] for name in self.label_names if name in inputs)
+        outputs = model(**{key: value for key, value in inputs.items() if key not in self.label_names})
+        return self.function(outputs, labels[0] if len(labels) == 1 else labels or None), outputs
 
     def row_losses(self, model: nn.Module, tape: Tape) -> Tensor:
-        inputs = dict(tape.batch.inputs)
-        labels = inputs.pop("labels", None)
-        losses = self.function(model(**inputs), labels)
+        losses, _ = self.apply(model, tape.batch.inputs)
         if not isinstance(losses, Tensor) or losses.shape != (tape.rows,):
             found = tuple(losses.shape) if isinstance(losses, Tensor) else type(losses).__name__
             raise ValueError(
@@ -120,9 +124,7 @@ class Custom(Objective):
         return record
 
 
-def objective_for(model: nn.Module, function: PerExampleLoss | None, example: Callable[[], Record]) -> Objective:
-    if function is not None:
-        return Custom(function, example)
+def built_in_objective(model: nn.Module) -> Objective:
     base = without_adapters(model)
     names = [cls.__name__ for cls in type(base).__mro__]
     if any(name.endswith("ForCausalLM") or name in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values() for name in names):

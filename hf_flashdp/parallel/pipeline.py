@@ -60,7 +60,8 @@ class Pipeline(Split):
                 model.apply(model._init_weights)
 
     @property
-    def _tied(self) -> nn.Parameter | None:
+    def _tied(self) -> Any:
+        """The weight that the embedding and the head share, or None."""
         weight = self.model.lm_head.weight
         return weight if weight is self.model.get_input_embeddings().weight else None
 

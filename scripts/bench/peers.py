@@ -45,7 +45,7 @@ def opacus(workload, folder, pacer, ghost):
         for start in range(0, len(records), workload.micro_batch):
             batch = default_data_collator([records[start + row] for row in range(workload.micro_batch)])
             inputs, labels = split_labels({key: value.to(device) for key, value in batch.items()})
-            positions = torch.arange(workload.length, device=device).repeat(len(labels), 1)
+            positions = torch.arange(labels.shape[1], device=device).repeat(len(labels), 1)
             with torch.autocast(device.type, dtype, enabled=dtype is not None):
                 losses = mean_cross_entropy(module(**inputs, position_ids=positions).logits, labels)
             (DPTensorFastGradientClipping(module, optimizer, losses) if ghost else losses.mean()).backward()

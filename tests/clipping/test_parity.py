@@ -212,3 +212,11 @@ def test_a_loaded_checkpoint_matches_after_an_evaluation(tmp_path, kind):
     trainer = make_trainer(tmp_path, loaded, args=args, eval_dataset=records([5]))
     trainer.train()
     assert_same({name: 4 * value for name, value in trainer.seen[0].items()}, reference(model, records(), 1.0))
+
+
+def test_a_plain_module_without_tokens_matches(tmp_path):
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Linear(3, 5), torch.nn.GroupNorm(1, 5), torch.nn.Linear(5, 1))
+    data = [{"input": torch.randn(3), "labels": torch.randn(1)} for _ in range(4)]
+    expected = reference(model, data, 1.0, loss=lambda m, r: (m(r["input"][None]) - r["labels"]).square().sum())
+    assert_same(clipped_sum(tmp_path, model, data, per_example_loss=lambda y, t: (y - t).square().sum(1)), expected)

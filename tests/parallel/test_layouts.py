@@ -14,7 +14,9 @@ WORKER = Path(__file__).with_name("worker.py")
 
 def passes(layout, folder, *scenarios, **options):
     code, output = launch(WORKER, layout, folder, *scenarios, **options)
-    assert code == 0 and f"{scenarios[-1]} passed" in output, "\n".join(l for l in output.splitlines() if "[rank" in l)
+    assert code == 0 and f"{scenarios[-1]} passed" in output, "\n".join(
+        line for line in output.splitlines() if "[rank" in line
+    )
 
 
 @pytest.mark.parametrize("layout", ["data", "pipeline", "fsdp"])

@@ -146,7 +146,7 @@ def resume():
         def on_step_end(self, args, state, control, **kwargs):
             control.should_training_stop = state.global_step == 2
 
-    held_out = records([6] * 4, seed=1)
+    held_out = [{**record, "labels": [-100, *record["input_ids"][1:]]} for record in records([6] * 4, seed=1)]
 
     def run(name, checkpoint=None, callbacks=(), **args):
         args |= {"max_steps": 4, "save_strategy": "steps", "save_steps": 2, "eval_strategy": "steps", "eval_steps": 1}

@@ -77,6 +77,20 @@ def _block(state, counter):
 
 
 @triton.jit
+def _on_circle(word):
+    """A uniform point on the unit circle: two bits choose the quadrant, and 30 an angle within ±π/4 of its middle.
+
+    There the series are exact to fp32. The library's sin and cos would bring range reduction, and local memory.
+    """
+    x = (((word << 2) >> 2).to(tl.float32) * 2.0**-30 - 0.5) * 1.5707963267948966
+    y = x * x
+    sine = x * (1 - y * (1 / 6) * (1 - y * (1 / 20) * (1 - y * (1 / 42) * (1 - y * (1 / 72)))))
+    cosine = 1 - y * 0.5 * (1 - y * (1 / 12) * (1 - y * (1 / 30) * (1 - y * (1 / 56) * (1 - y * (1 / 90)))))
+    sign, turned = tl.where(word >> 31 == 0, 1.0, -1.0), (word << 1) >> 31 != 0
+    return sign * tl.where(turned, -sine, cosine), sign * tl.where(turned, cosine, sine)
+
+
+@triton.jit
 def _add_at(total, offsets, size, noise):
     tl.store(total + offsets, tl.load(total + offsets, mask=offsets < size) + noise, mask=offsets < size)
 
@@ -91,10 +105,10 @@ def add_noise_kernel(total, state, first_counter: tl.int64, size: tl.int64, std,
         high, middle, low, turn = rows[pair]
         uniform = (high.to(tl.float32) + (middle.to(tl.float32) + (low.to(tl.float32) + 0.5) * unit) * unit) * unit
         radius = std * tl.sqrt(tl.maximum(-2 * tl.log(uniform), 0.0))
-        angle = (turn.to(tl.float32) * unit - 0.5) * 6.283185307179586
+        cosine, sine = _on_circle(turn)
         offsets = first * 8 + 2 * pair * BLOCK + lanes
-        _add_at(total, offsets, size, radius * tl.cos(angle))
-        _add_at(total, offsets + BLOCK, size, radius * tl.sin(angle))
+        _add_at(total, offsets, size, radius * cosine)
+        _add_at(total, offsets + BLOCK, size, radius * sine)
 
 
 @triton.jit(do_not_specialize=["first_counter"])

@@ -6,6 +6,8 @@ import triton.language as tl
 from torch import Tensor
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
+# Left to itself, NVIDIA's assembler spills a few values to get down to 128 registers. AMD's has no such option.
+REGISTER_LIMIT = {} if torch.version.hip else {"maxnreg": 255}
 
 
 def tiling(dtype: torch.dtype) -> dict[str, int]:
@@ -55,7 +57,7 @@ def record_gradients_kernel(
         inside = (rows[:, None] < M) & (columns[None, :] < N)
         tl.store(out + (record * M + rows[:, None]) * N + columns[None, :], rounded, mask=inside)
         tile = rounded.to(tl.float32)  # the norm is that of what will be accumulated
-    tl.store(tile_squares + program, tl.sum(tile * tile))
+    tl.store(tile_squares + program, tl.sum(tl.sum(tile * tile, 1)))
 
 
 @triton.jit(do_not_specialize=["B", "T"])
@@ -75,7 +77,7 @@ def add_products_kernel(
 
 
 def _prepare(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, int, dict[str, int]]:
-    options = tiling(left.dtype) | {"WIDEN": INTERPRETED}
+    options = tiling(left.dtype) | REGISTER_LIMIT | {"WIDEN": INTERPRETED}
     tiles = triton.cdiv(left.shape[2], options["BLOCK_M"]) * triton.cdiv(right.shape[2], options["BLOCK_N"])
     return left.contiguous(), right.to(left.dtype).contiguous(), tiles, options
 
