@@ -1,19 +1,25 @@
 # Every target sets up what it needs. Python 3.11 or newer is the only prerequisite.
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALLED := .venv/.installed
 READY := .venv/.ready
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 OLDEST := .venv/oldest
 
 .PHONY: install demo test test-slow test-oldest lint
 
 install: $(READY)
 
-$(READY): pyproject.toml constraints.txt
+$(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(INSTALL) .
 	touch $@
 
-demo: $(READY)
+$(READY): $(INSTALLED)
+	$(INSTALL) ".[dev]"
+	touch $@
+
+demo: $(INSTALLED)
 	$(BIN)/python scripts/demo.py
 
 test: $(READY)

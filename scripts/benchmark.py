@@ -25,28 +25,27 @@ SUITES = {
     "headline": [
         ("gpt2:fp32:1024:2:2", [*PAIR, "same-head"]),
         ("gpt2:bf16:1024:2:2", [*PAIR, "same-head"]),
-        ("gpt2:fp32:128:32:1", [*PAIR, "same-head"]),
     ],
+    "price": [("gpt2:bf16:1024:2:2", ["same-head", "private"])],
+    "short": [("gpt2:fp32:128:32:1", PAIR)],
     "modes": [
         ("gpt2:fp32:1024:2:1", [*PAIR, "flat", "adaptive"]),
         ("gpt2:fp32:1024:2:1", ["stock-lora", "private-lora"]),
     ],
-    "peers": [("gpt2:fp32:1024:2:1", PEERS), ("gpt2:bf16:1024:2:1", PEERS)],
+    "peers": [("gpt2:fp32:1024:2:1", PEERS)],
     "shapes": [
         (workload, PAIR)
         for workload in (
-            "gpt2:fp32:128:1:1",
-            "gpt2:fp32:512:4:1",
+            "gpt2:fp32:512:1:1",
             "llama-134m:fp32:128:8:1",
-            "llama-134m:bf16:512:1:1",
-            "llama-134m:fp32:1024:2:1",
+            "llama-134m:fp32:1024:1:1",
         )
     ],
     "all-shapes": grid(["gpt2", "llama-134m"], ["fp32", "bf16"], [128, 512, 1024], [1, 2, 4, 8], [1]),
     "paper": grid(["gpt2", "gpt2-medium", "gpt2-large"], ["fp32", "fp16", "bf16"], [1024], [1, 2, 4, 8], [1, 4]),
     "paper-reduced": [
         (workload, PAIR)
-        for workload in ("gpt2:fp16:128:8:1:2", "gpt2-medium:bf16:128:1:4:2", "gpt2-large:fp32:128:4:1:2")
+        for workload in ("gpt2-medium:bf16:64:1:4:2", "gpt2-large:fp32:128:2:1:2")
     ],
 }
 
@@ -94,7 +93,13 @@ def main():
     parser.add_argument("--contenders", nargs="+", default=PAIR)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark.json"))
+    parser.add_argument("--show", type=Path, nargs="+", help="measure nothing: tabulate and plot these results")
     args = parser.parse_args()
+    if args.show:
+        reports = [json.loads(path.read_text()) for path in args.show]
+        runs = [run for report in reports for run in report["runs"]]
+        plot(runs, reports[0]["machine"], args.output.with_suffix(".png"))
+        return print(table(runs))
     if not set(args.suites) <= set(SUITES) or not (args.suites or args.workload):
         parser.error(f"give --workload, or some of: {', '.join(SUITES)}")
     jobs = [(Workload.parse(text), names) for suite in args.suites for text, names in SUITES[suite]]

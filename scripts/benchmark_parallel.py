@@ -14,7 +14,7 @@ from bench.workloads import Workload
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--workload", type=Workload.parse, default="llama-0.5b:fp32:512:1:2", help="per process")
+    parser.add_argument("--workload", type=Workload.parse, default="llama-0.5b:fp32:512:1:1", help="per process")
     parser.add_argument("--layouts", nargs="+", default=["pipeline", "fsdp", "data"])
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=3)
@@ -28,12 +28,14 @@ def main():
     print("| Layout | Throughput against itself without privacy (range) | Peak per rank against one process |")
     print("|---|---|---|")
     for layout in args.layouts:
-        results |= measure(args.workload, [f"{layout}-non-private", layout], args.rounds, args.processes)
-        plain, private = results[f"{layout}-non-private"], results[layout]
-        if error := private.get("error") or plain.get("error") or alone.get("error"):
+        results |= measure(args.workload, [layout], 2 * args.rounds, args.processes)
+        result = results[layout]
+        if error := result.get("error") or alone.get("error"):
             print(f"| {layout} | failed: {error} | |")
         else:
-            ratios, memory = speed(private, plain), private["peak_bytes"] / alone["peak_bytes"]
+            del result["records_per_second"]  # the steps alternate: without privacy, then with
+            ratios = speed({"seconds": result["seconds"][1::2]}, {"seconds": result["seconds"][::2]})
+            memory = result["peak_bytes"] / alone["peak_bytes"]
             print("| {} | {:.2f}× ({:.2f}–{:.2f}) | {:.2f}× |".format(layout, *ratios, memory), flush=True)
         report = {"machine": machine(), "workload": str(args.workload), "processes": args.processes}
         args.output.write_text(json.dumps(report | {"results": results}, indent=1, ensure_ascii=False) + "\n")

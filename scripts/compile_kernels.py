@@ -42,6 +42,7 @@ def launch_all(records, tokens):
         left, right = empty(records, tokens, m, dtype=dtype), empty(records, tokens, n, dtype=dtype)
         stored = empty(records, m, n, dtype=dtype if dtype == torch.bfloat16 else torch.float32)
         products.record_gradients(left, right, stored)
+        products.record_gradients(left, right, empty(records, m, n))  # a tied weight's is always fp32
         products.record_gradients(left, right, None)
         products.add_products(empty(m, n), left, right, empty(records))
         accumulate.add_scaled(empty(m, n), stored, empty(records))

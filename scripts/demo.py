@@ -27,10 +27,10 @@ def main():
         model=model,
         args=TrainingArguments(
             "runs/demo",
-            max_steps=12,
-            per_device_train_batch_size=64,
+            max_steps=10,
+            per_device_train_batch_size=48,
             learning_rate=1e-3,
-            logging_steps=4,
+            logging_steps=5,
             save_strategy="no",
             use_cpu=not torch.cuda.is_available(),
         ),
@@ -44,7 +44,7 @@ def main():
     after = trainer.evaluate()["eval_loss"]
     trainer.save_model()
     prompt = tokenizer("Patient, 54, reports", return_tensors="pt").to(model.device)
-    sample = model.generate(**prompt, max_new_tokens=16, do_sample=False, pad_token_id=tokenizer.eos_token_id)
+    sample = model.generate(**prompt, max_new_tokens=16, no_repeat_ngram_size=2, pad_token_id=tokenizer.eos_token_id)
     print(f"\nHeld-out loss: {before:.3f} before, {after:.3f} after")
     print(f"Sample: {tokenizer.decode(sample[0])!r}\n\n{trainer.privacy_report()}")
 

@@ -28,6 +28,8 @@ def run(argv: Sequence[str]) -> None:
     trainer = build_trainer(options)
     resume = trainer.args.resume_from_checkpoint
     resume = {"true": True, "last": True, "false": None}.get(str(resume).lower(), resume)
+    if not resume:
+        trainer.privacy_report()  # chooses σ, so that an impossible budget fails before the first evaluation
     before = trainer.evaluate() if trainer.eval_dataset is not None and not resume else None
     trainer.save_metrics("train", trainer.train(resume_from_checkpoint=resume).metrics)
     after = trainer.evaluate() if trainer.eval_dataset is not None else None

@@ -32,7 +32,7 @@ def _problems(module: nn.Module) -> Iterator[str]:
         yield f"is wrapped in {kind}. Pass the plain model; for several devices, use `accelerate launch`."
     if isinstance(module, nn.Embedding | nn.EmbeddingBag) and (module.max_norm or module.scale_grad_by_freq):
         yield "uses max_norm or scale_grad_by_freq, which depend on the whole batch's tokens. Turn them off."
-    if "liger" in f"{type(module).__module__} {getattr(module.forward, '__module__', '')}":
+    if any(str(getattr(code, "__module__", "")).startswith("liger_kernel.") for code in (type(module), module.forward)):
         yield "is patched by Liger, whose kernels compute gradients without clipping. Load the model without it."
     for attribute, parameter in module.named_parameters(recurse=False):
         if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.bfloat16, torch.float16):

@@ -214,8 +214,9 @@ def _prv_epsilon(history: tuple[Steps, ...], delta: float, error: float) -> tupl
             if reach > 700:  # exp() overflows on the grid
                 return math.inf, math.inf
             cells_per_error = math.sqrt(sum(counts) / 2 * math.log(12 / delta_error))
+            most = _MAX_GRID // len(counts) // (1 if error > 5e-4 else 4)  # for a tiny ε no grid is fine enough
             # Round the error so that the grid has a length whose Fourier transform is fast.
-            half = fft.next_fast_len(int(min(reach * cells_per_error / error + 2, _MAX_GRID / 2 / len(counts))), True)
+            half = fft.next_fast_len(int(min(reach * cells_per_error / error + 2, most / 2)), True)
             error = reach * cells_per_error / (half - 1.5)
             accountant = PRVAccountant(mechanisms, error, delta_error, max_self_compositions=counts)
             upper = accountant.compute_epsilon(delta, counts)[2]

@@ -9,7 +9,7 @@ from transformers import Trainer, TrainingArguments
 from hf_flashdp import DPTrainer, PrivacyArguments
 
 from . import peers
-from .non_private import NonPrivateTrainer
+from .non_private import AlternatingTrainer, NonPrivateTrainer
 
 
 def _model(workload, lora):
@@ -25,18 +25,18 @@ def stock(workload, folder, pacer, lora=False):
     Trainer(_model(workload, lora), args, train_dataset=workload.records(), callbacks=[pacer]).train()
 
 
-def ours(workload, folder, pacer, lora=False, private=True, layout="data", **privacy):
+def ours(workload, folder, pacer, lora=False, trainer=DPTrainer, layout="data", **privacy):
     processes = int(os.environ.get("WORLD_SIZE", "1"))
     stages = processes if layout == "pipeline" else 1
     arguments = workload.arguments(folder)
     arguments["gradient_accumulation_steps"] *= stages  # the same records in a step under every layout
     warnings.filterwarnings("ignore", "noise_multiplier=0")
-    (DPTrainer if private else NonPrivateTrainer)(
+    trainer(
         _model(workload, lora),
         TrainingArguments(**arguments, fsdp=True if layout == "fsdp" else None),
         train_dataset=workload.records(processes),
         callbacks=[pacer],
-        privacy_args=PrivacyArguments(noise_multiplier=float(private), **privacy),
+        privacy_args=PrivacyArguments(noise_multiplier=float(trainer is not NonPrivateTrainer), **privacy),
         pipeline_stages=stages,
     ).train()
 
@@ -44,7 +44,7 @@ def ours(workload, folder, pacer, lora=False, private=True, layout="data", **pri
 CONTENDERS = {
     "stock": stock,
     "private": ours,
-    "same-head": partial(ours, private=False),
+    "same-head": partial(ours, trainer=NonPrivateTrainer),
     "flat": partial(ours, clipping="flat"),
     "adaptive": partial(ours, clipping="adaptive"),
     "stock-lora": partial(stock, lora=True),
@@ -52,7 +52,5 @@ CONTENDERS = {
     "opacus-hooks": partial(peers.opacus, ghost=False),
     "opacus-ghost": partial(peers.opacus, ghost=True),
     "opake": peers.opake,
+    **{layout: partial(ours, layout=layout, trainer=AlternatingTrainer) for layout in ("data", "pipeline", "fsdp")},
 }
-for _layout in ("data", "pipeline", "fsdp"):
-    CONTENDERS[_layout] = partial(ours, layout=_layout)
-    CONTENDERS[f"{_layout}-non-private"] = partial(ours, layout=_layout, private=False)

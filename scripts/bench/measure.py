@@ -23,19 +23,19 @@ from .workloads import Records
 class Pacer(TrainerCallback):
     """Holds training between steps, and reports each step's seconds and the peak memory so far."""
 
-    def __init__(self, connection):
-        self.connection, self.started = connection, None
+    def __init__(self, connection, is_crowded):
+        self.connection, self.is_crowded, self.started = connection, is_crowded, None
 
     def wait(self):
         if torch.cuda.is_available():
             torch.cuda.synchronize()
         seconds = self.started and time.perf_counter() - self.started
-        # Freed memory is handed back, so that the waiting contenders fit together.
         if torch.cuda.is_available():
             peak = torch.cuda.max_memory_allocated()
-            torch.cuda.empty_cache()
         else:
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        if self.is_crowded:  # hand freed memory back, so that the waiting contenders fit together
+            torch.cuda.empty_cache()
             with contextlib.suppress(AttributeError):
                 ctypes.CDLL(None).malloc_trim(0)
         self.connection.send({"seconds": seconds, "peak": peak})
@@ -51,7 +51,7 @@ class Pacer(TrainerCallback):
             self.wait()
 
 
-def _work(name, workload, connection, environment):
+def _work(name, workload, connection, environment, is_crowded):
     os.environ.update(environment)
     if "OMP_NUM_THREADS" in environment:
         torch.set_num_threads(int(environment["OMP_NUM_THREADS"]))
@@ -59,15 +59,15 @@ def _work(name, workload, connection, environment):
 
     try:
         with tempfile.TemporaryDirectory() as folder:
-            CONTENDERS[name](workload, folder, Pacer(connection))
+            CONTENDERS[name](workload, folder, Pacer(connection, is_crowded))
     except Exception as error:
         connection.send({"error": f"{type(error).__name__}: {error}"[:300]})
 
 
 class Contender:
-    def __init__(self, name, workload, processes):
+    def __init__(self, name, workload, processes, is_crowded):
         context, self.workers = multiprocessing.get_context("spawn"), []
-        self.seconds, self.peak, self.error, self.processes = [], 0, None, processes
+        self.seconds, self.peak, self.error = [], 0, None
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
         for rank in range(processes):
@@ -76,7 +76,7 @@ class Contender:
             group |= {"OMP_NUM_THREADS": max(1, torch.get_num_threads() // processes)}
             environment = {key: str(value) for key, value in group.items()} if processes > 1 else {}
             ours, theirs = context.Pipe()
-            worker = context.Process(target=_work, args=(name, workload, theirs, environment), daemon=True)
+            worker = context.Process(target=_work, args=(name, workload, theirs, environment, is_crowded), daemon=True)
             worker.start()
             theirs.close()
             self.workers.append((worker, ours))
@@ -108,8 +108,8 @@ class Contender:
 
 
 def measure(workload, names, rounds, processes=1):
-    """One warm-up step each, then `rounds` timed ones. Ratios are to the first contender, round by round."""
-    contenders = {name: Contender(name, workload, processes) for name in names}
+    """One warm-up step each, then `rounds` timed ones."""
+    contenders = {name: Contender(name, workload, processes, len(names) > 3) for name in names}
     try:
         for contender in contenders.values():
             contender.listen()

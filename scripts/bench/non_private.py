@@ -37,3 +37,13 @@ class NonPrivateTrainer(DPTrainer):
         super()._begin_session()
         clipper = self._session.clipper
         clipper.open = lambda batch: SummingTape(clipper.plan, batch.to(self.args.device))
+
+
+class AlternatingTrainer(DPTrainer):
+    """Even steps are private and odd ones are not, for a model too large to hold twice."""
+
+    def training_step(self, *args, **kwargs):
+        clipper, step, is_private = self._session.clipper, self._session.step, self.state.global_step % 2 == 0
+        clipper.open = lambda batch: (Tape if is_private else SummingTape)(clipper.plan, batch.to(self.args.device))
+        step.noise_multiplier = float(is_private)
+        return super().training_step(*args, **kwargs)

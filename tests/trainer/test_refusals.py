@@ -154,6 +154,13 @@ def test_tensor_parallel_models_and_steps_inside_backward_are_refused(tmp_path):
         make_trainer(tmp_path, model)
 
 
+def test_a_model_patched_by_liger_is_refused(tmp_path):
+    model = tiny("llama")
+    model.model.norm.__class__ = type("Norm", (type(model.model.norm),), {"__module__": "liger_kernel.transformers"})
+    with pytest.raises(ValueError, match=r"'model\.norm' is patched by Liger"):
+        make_trainer(tmp_path, model)
+
+
 def test_hyperparameter_search_and_evaluating_the_training_data_are_refused(tmp_path):
     trainer = make_trainer(tmp_path)
     with pytest.raises(ValueError, match="every trial"):
