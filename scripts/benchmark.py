@@ -43,10 +43,7 @@ SUITES = {
     ],
     "all-shapes": grid(["gpt2", "llama-134m"], ["fp32", "bf16"], [128, 512, 1024], [1, 2, 4, 8], [1]),
     "paper": grid(["gpt2", "gpt2-medium", "gpt2-large"], ["fp32", "fp16", "bf16"], [1024], [1, 2, 4, 8], [1, 4]),
-    "paper-reduced": [
-        (workload, PAIR)
-        for workload in ("gpt2-medium:bf16:64:1:4:2", "gpt2-large:fp32:128:2:1:2")
-    ],
+    "paper-reduced": [(workload, PAIR) for workload in ("gpt2-medium:bf16:64:1:4:2", "gpt2-large:fp32:128:2:1:2")],
 }
 
 
