@@ -19,7 +19,8 @@ class _Private(DPTrainer):
     """Sits below SFTTrainer, which passes on only the arguments that it knows."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs | {"privacy_args": self.privacy_args})
+        kwargs["privacy_args"] = self.privacy_args
+        super().__init__(*args, **kwargs)
 
 
 class DPSFTTrainer(SFTTrainer, _Private):

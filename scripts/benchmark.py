@@ -26,7 +26,6 @@ SUITES = {
         ("gpt2:fp32:1024:2:2", [*PAIR, "same-head"]),
         ("gpt2:bf16:1024:2:2", [*PAIR, "same-head"]),
     ],
-    "price": [("gpt2:bf16:1024:2:2", ["same-head", "private"])],
     "short": [("gpt2:fp32:128:32:1", PAIR)],
     "modes": [
         ("gpt2:fp32:1024:2:1", [*PAIR, "flat", "adaptive"]),

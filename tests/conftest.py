@@ -9,6 +9,14 @@ os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
 torch.set_num_threads(1)  # the models are tiny, and pytest-xdist has the other cores
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whole models are slow in Triton's interpreter, so `make test` keeps only the main comparison."""
+    for item in items:
+        if item.path.parent.name == "clipping" and "triton" in item.name and "every_parameter" not in item.name:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def fresh_accelerate_state():
     """accelerate keeps the first test's precision in a global."""

@@ -1,6 +1,7 @@
 """The `hf-flashdp` command."""
 
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 
@@ -16,6 +17,8 @@ _USAGE = "usage: hf-flashdp COMMAND [--help]\n\n" + "\n".join(f"  {name:9}{text}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows cannot encode ε or σ
+        sys.stdout.reconfigure(errors="backslashreplace")
     name, *arguments = (sys.argv[1:] if argv is None else argv) or [""]
     if name in ("-h", "--help"):
         print(_USAGE)

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -33,6 +34,24 @@ def test_budget_loads_neither_torch_nor_transformers():
         "assert not {'torch', 'transformers'} & set(sys.modules)"
     )
     assert "2.93" in subprocess.check_output([sys.executable, "-c", script], text=True)
+
+
+def test_output_survives_a_pipe_that_cannot_encode_epsilon():
+    command = [
+        sys.executable,
+        "-m",
+        "hf_flashdp",
+        "budget",
+        "-N",
+        "9",
+        "--batch_size",
+        "9",
+        "--steps",
+        "1",
+        "--sigma",
+        "2",
+    ]
+    assert b"exact Gaussian" in subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
 
 
 def test_inspect_shows_how_a_file_is_read(tmp_path, flags, capsys):

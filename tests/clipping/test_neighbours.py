@@ -70,7 +70,7 @@ def neighbours(backend, count):
 
 
 test_one_more_unit_moves_each_group_by_at_most_its_bound = neighbours("torch", 40)
-test_one_more_unit_moves_each_group_by_at_most_its_bound_on_triton = pytest.mark.slow(neighbours("triton", 8))
+test_one_more_unit_moves_each_group_by_at_most_its_bound_on_triton = neighbours("triton", 8)
 
 
 @pytest.mark.parametrize("backend", ["torch", "triton"])
