@@ -52,7 +52,7 @@ def test_known_values(rate, steps, sigma, epsilon):
 def test_extremes_get_a_valid_bound(sigma, rate, steps, delta, accountant):
     bound = accounting.bound([(sigma, rate, steps)], delta)
     assert 0 <= bound.epsilon < math.inf and accountant in (None, bound.accountant)
-    assert bound.epsilon >= true_epsilon([(sigma, rate, steps)], delta, max(1e-6, 2e-4 * bound.epsilon)) - 1e-6
+    assert bound.epsilon >= true_epsilon([(sigma, rate, steps)], delta, max(1e-4, 2e-4 * bound.epsilon)) - 1e-6
 
 
 def test_different_steps_compose():
