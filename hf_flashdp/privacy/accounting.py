@@ -12,8 +12,9 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from prv_accountant import PoissonSubsampledGaussianMechanism, PRVAccountant
+from prv_accountant import PoissonSubsampledGaussianMechanism, PRVAccountant, composers
 from prv_accountant.accountant import compute_safe_domain_size
+from prv_accountant.discrete_privacy_random_variable import DiscretePrivacyRandomVariable
 from scipy import fft, special
 
 # `steps` Gaussian steps, each with a noise multiplier and a sampling rate: (σ, q, steps).
@@ -219,7 +220,25 @@ def _prv_epsilon(history: tuple[Steps, ...], delta: float, error: float) -> tupl
             half = fft.next_fast_len(int(min(reach * cells_per_error / error + 2, most / 2)), True)
             error = reach * cells_per_error / (half - 1.5)
             accountant = PRVAccountant(mechanisms, error, delta_error, max_self_compositions=counts)
-            upper = accountant.compute_epsilon(delta, counts)[2]
+            parts = [_composed(one, count) for one, count in zip(accountant.composer.prvs, counts, strict=True)]
+            whole = composers.ConvolutionTree(parts).compute_composition([1] * len(parts)) if parts[1:] else parts[0]
+            upper = whole.compute_epsilon(delta, delta_error, error)[2]
         except (ValueError, RuntimeError, IndexError, AssertionError, OverflowError):
             return math.inf, math.inf
     return (max(0.0, upper), error) if math.isfinite(upper) else (math.inf, math.inf)
+
+
+def _composed(one: DiscretePrivacyRandomVariable, count: int) -> DiscretePrivacyRandomVariable:
+    """The privacy loss of `count` steps, on a window centred on zero.
+
+    prv-accountant shifts each step's grid to keep its mean, and the shifts add up. Over many steps they carry the
+    window away from the mass, which the Fourier transform then wraps round, and its "upper bound" can be far too
+    low. The result is known modulo the window's length, so rolling it back is exact.
+    """
+    result = composers.Fourier([one]).compute_composition([count])
+    domain = result.domain
+    cells = round(float((domain.t_min() + domain.t_max()) / 2 / domain.dt()))
+    pmf, domain = np.roll(result.pmf, cells), domain.shift_right(-cells * domain.dt())
+    if not abs(pmf @ domain.ts() - count * (one.pmf @ one.domain.ts())) < 1e-3 * domain.t_max():
+        raise RuntimeError("mass has wrapped round the window")
+    return DiscretePrivacyRandomVariable(pmf, domain, result.log_pmc_inf)

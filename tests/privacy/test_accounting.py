@@ -55,6 +55,12 @@ def test_extremes_get_a_valid_bound(sigma, rate, steps, delta, accountant):
     assert bound.epsilon >= true_epsilon([(sigma, rate, steps)], delta, max(1e-4, 2e-4 * bound.epsilon)) - 1e-6
 
 
+@pytest.mark.parametrize(("sigma", "least"), [(0.316, 50), (0.58, 1.5)])
+def test_a_million_steps_on_a_coarse_grid_do_not_wrap_round(sigma, least):
+    """prv-accountant on its own gives 2.0 and 0 here."""
+    assert accounting._prv_epsilon(((sigma, 1e-4, 10**6),), 1e-5, 0.1 * least)[0] > least
+
+
 def test_different_steps_compose():
     history = [(1.0, 0.05, 30), (2.0, 0.2, 10), (8.0, 1.0, 2)]
     assert 1 <= accounting.bound(history, 1e-5).epsilon / true_epsilon(history, 1e-5) < 1.03
