@@ -120,7 +120,9 @@ class Session(contextlib.ExitStack):
         statistics: list[Statistic] = [self.raw_loss] if privacy.log_raw_train_metrics else []
         if privacy.clipping == "adaptive":
             held_here = torch.tensor([group[0] in self.layout.parameters for group in self.groups], device=device)
-            statistics.append(AdaptiveBounds(self.bounds, held_here))
+            statistics.append(
+                AdaptiveBounds(self.bounds, held_here, noise_multiplier / sampling.batch_size, ledger.steps)
+            )
         if privacy.log_private_loss:
             statistics.append(PrivateLoss(privacy.private_loss_bound, device))
         self.clipper.observers = [statistic.observe for statistic in statistics]

@@ -18,7 +18,7 @@ class Bounds:
     def __init__(self, groups: int, max_norm: float, function: str, device: torch.device) -> None:
         self.max_norm = max_norm
         self._function = CLIPPING_FUNCTIONS[function]
-        self.rescale(torch.full((groups,), max_norm / groups**0.5, device=device))
+        self.rescale(torch.ones(groups, device=device))
 
     def rescale(self, scales: Tensor) -> None:
         self.scales = scales

@@ -32,15 +32,22 @@ class Statistic(ABC):
 
 
 class AdaptiveBounds(Statistic):
-    """Moves each group's scale towards a quantile of its norms (Andrew et al. 2021; He et al. 2022)."""
+    """Moves each group's scale towards a quantile of its norms, by the noised count of the norms below it.
+
+    The groups' norms differ a hundredfold, which the settled rate would take dozens of steps to find. So the first
+    moves are long and shrink as in a bisection; the noisier the counts, the shorter they start.
+    """
 
     quantile = 0.5
-    rate = 0.3
+    first_rate, decay, settled_rate = 4.0, 0.6, 0.3
 
-    def __init__(self, bounds: Bounds, held_here: Tensor) -> None:
-        self.bounds, self.held_here = bounds, held_here
+    def __init__(self, bounds: Bounds, held_here: Tensor, noise_per_unit: float, steps_taken: int) -> None:
+        """`noise_per_unit` is the step's σ over the expected batch size."""
+        self.bounds, self.held_here, self.steps_taken = bounds, held_here, steps_taken
         self.sums = torch.zeros_like(bounds.scales)
         self.sensitivity = len(self.sums) ** 0.5 / 2
+        error = noise_per_unit / self.share**0.5 * self.sensitivity  # of a fraction of the draw
+        self._trust = 1 / (1 + (4 * error) ** 2)
 
     def observe(self, tape: Tape) -> None:
         votes = (tape.norms <= self.bounds.scales[:, None]).float() - 0.5
@@ -48,8 +55,10 @@ class AdaptiveBounds(Statistic):
 
     def release(self, noised_means: Tensor) -> None:
         fractions_below = (noised_means + 0.5).clamp(0, 1)
-        scales = self.bounds.scales * torch.exp(-self.rate * (fractions_below - self.quantile))
+        rate = max(self.settled_rate, self._trust * self.first_rate * self.decay**self.steps_taken)
+        scales = self.bounds.scales * torch.exp(-rate * (fractions_below - self.quantile))
         self.bounds.rescale(scales.clamp(1e-8, 1e8))
+        self.steps_taken += 1
 
 
 def _unit_losses(tape: Tape) -> tuple[Tensor, Tensor]:

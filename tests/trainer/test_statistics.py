@@ -22,7 +22,7 @@ def test_the_noise_really_added_to_all_releases_agrees_with_the_reported_epsilon
 
 def test_adaptive_bounds_follow_the_norms_clip_exactly_and_survive_a_checkpoint(tmp_path):
     model, data = tiny(), records([9] * 4)
-    args = {"max_steps": 40, "learning_rate": 0, "save_strategy": "steps", "save_steps": 40}
+    args = {"max_steps": 10, "learning_rate": 0, "save_strategy": "steps", "save_steps": 10}
     trainer = make_trainer(tmp_path, model, data, {"clipping": "adaptive"}, args)
     trainer.train()
     groups, singles = trainer.clip_groups, [reference(model, [record], 1e9) for record in data]
@@ -31,7 +31,7 @@ def test_adaptive_bounds_follow_the_norms_clip_exactly_and_survive_a_checkpoint(
     medians, bounds = torch.tensor(norms).quantile(0.5, dim=1), torch.tensor([group.max_norm for group in groups])
     assert medians.max() > 10 * medians.min() and (bounds / (medians / medians.norm())).log().abs().max() < 0.4
 
-    resumed = make_trainer(tmp_path, tiny(), data, {"clipping": "adaptive"}, args | {"max_steps": 41})
+    resumed = make_trainer(tmp_path, tiny(), data, {"clipping": "adaptive"}, args | {"max_steps": 11})
     resumed.train(resume_from_checkpoint=True)
     expected = reference(model, data, 1.0, bounds=[(group.parameter_names, group.max_norm) for group in groups])
     assert_same({name: 4 * value for name, value in resumed.seen[0].items()}, expected)
