@@ -1,7 +1,7 @@
 """Data parallel: every replica holds the whole model. One process is the case of one replica."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -46,12 +46,17 @@ class Replicated:
             for value in (*model.parameters(), *model.buffers()):
                 if not value.is_meta:
                     dist.broadcast(value.detach(), first, group=self.replica_group)
-        # One buffer: the noise is one pass, and the buckets of the reduction need no copies.
-        sizes = [-(-parameter.numel() // _ALIGNMENT) * _ALIGNMENT for parameter in self.parameters.values()]
+        with self._accumulators({name: parameter.shape for name, parameter in self.parameters.items()}):
+            yield
+
+    @contextlib.contextmanager
+    def _accumulators(self, shapes: Mapping[str, torch.Size]) -> Iterator[None]:
+        """One buffer: the noise is one pass, and the buckets of the reduction need no copies."""
+        sizes = [-(-shape.numel() // _ALIGNMENT) * _ALIGNMENT for shape in shapes.values()]
         self._flat = torch.empty(sum(sizes), dtype=torch.float32, device=self.device)
         self._totals = {
-            name: part[: parameter.numel()].view(parameter.shape)
-            for (name, parameter), part in zip(self.parameters.items(), self._flat.split(sizes), strict=True)
+            name: part[: shape.numel()].view(shape)
+            for (name, shape), part in zip(shapes.items(), self._flat.split(sizes), strict=True)
         }
         try:
             yield

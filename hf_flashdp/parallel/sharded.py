@@ -20,7 +20,7 @@ from ..clipping.check import made_up_records
 from ..clipping.clipper import Clipper
 from ..clipping.groups import owners
 from ..clipping.patching import guard
-from . import world
+from . import heap, world
 from .split import Split, local
 
 
@@ -41,12 +41,13 @@ class Sharded(Split):
         blocks = [module for module in model.modules() if type(module).__name__ in kinds and module is not model]
         mesh = init_device_mesh(self.device.type, (self.replicas,))
         # The root stays gathered from forward to backward: the fused head needs its weight in between.
-        self._units = [*reversed(blocks), model]
+        self._units = [*reversed(blocks), *_untied_embedding(model), model]
         for unit in self._units:
             self._start_alike(unit)
             fully_shard(unit, mesh=mesh, reshard_after_forward=unit is not model)
             unit.set_gradient_divide_factor(1.0)
             unit.set_force_sum_reduction_for_comms(True)
+        heap.trim(self.device)  # the unsharded weights
 
     def _start_alike(self, unit: nn.Module) -> None:
         """Shards are cut from the first process's weights, in case the processes were initialised differently."""
@@ -67,7 +68,8 @@ class Sharded(Split):
                     if not isinstance(gathered := getattr(module, attribute), DTensor):
                         guards.enter_context(guard(name, gathered))
                 unit.reshard()
-            yield
+            with self._accumulators({name: local(parameter).shape for name, parameter in self.parameters.items()}):
+                yield
 
     def total_of(self, name: str) -> Tensor:
         parameter = getattr(*self._homes[name])
@@ -77,6 +79,8 @@ class Sharded(Split):
                 "be clipped before it is sharded again. Train without fsdp."
             )
         if parameter.grad is None:
+            if parameter.nbytes >= heap.MAPPED_BYTES:  # its buffers would come on top of the freed activations
+                heap.trim(self.device)
             parameter.grad = torch.zeros_like(parameter)
         return parameter.grad
 
@@ -86,27 +90,31 @@ class Sharded(Split):
 
     def begin_step(self) -> None:
         self.settle()
-        for parameter in self.parameters.values():
-            parameter.grad = torch.zeros_like(parameter)
+        super().begin_step()
 
     def accumulate(self, clipper: Clipper, draw: Sequence[MicroBatch]) -> None:
         # Every pass is a series of collectives, so a replica that drew less runs weightless ones.
         filler = Batching(1).stack([made_up_records(clipper.model, clipper.objective)[:1]]).weightless()
         try:
+            self.publish()  # FSDP adds its shard of each sum to `.grad`
             super().accumulate(clipper, [*draw, *[filler] * (max(world.gather(len(draw))) - len(draw))])
-        except BaseException:
+        finally:
             for parameter in self.parameters.values():
                 parameter.grad = None  # it has no noise yet
-            raise
 
     def noised_here(self) -> list[Tensor]:
-        return [local(parameter.grad) for parameter in self.parameters.values() if parameter.grad is not None]
+        return [self._flat]
 
     def sum_over_replicas(self) -> None:
         """FSDP's reduce-scatter has done it."""
 
     def publish(self) -> None:
-        """The shards are `.grad` already."""
+        for name, parameter in self.parameters.items():
+            assert isinstance(parameter, DTensor)
+            layout = {"shape": parameter.shape, "stride": parameter.stride()}
+            parameter.grad = DTensor.from_local(
+                self._totals[name], parameter.device_mesh, parameter.placements, **layout
+            )
 
     def whole_state_dict(self, model: nn.Module) -> dict[str, Tensor]:
         self.settle()
@@ -117,3 +125,15 @@ class Sharded(Split):
                 full = value.detach().full_tensor() if isinstance(value, DTensor) else value.detach()  # type: ignore[attr-defined]
                 whole[id(value)] = full.cpu() if world.rank() == 0 else torch.empty(0)
         return {name: whole[id(value)] for name, value in values.items()}
+
+
+def _untied_embedding(model: nn.Module) -> list[nn.Module]:
+    """The token embedding, if it can be a unit of its own. That halves the root, whose buffers set the peak."""
+    try:
+        embedding = model.get_input_embeddings()  # type: ignore[operator]
+    except (AttributeError, NotImplementedError):
+        return []
+    if not isinstance(embedding, nn.Embedding) or not embedding.weight.requires_grad:
+        return []
+    uses = sum(parameter is embedding.weight for _, parameter in model.named_parameters(remove_duplicate=False))
+    return [embedding] if uses == 1 else []

@@ -42,14 +42,17 @@ def _parts(model: Any) -> tuple[list[nn.Module], list[nn.Module], nn.Module]:
 
 
 def split(model: Any, count: int) -> list[Stage]:
-    """Stages whose slowest is as fast as can be. Time follows the number of weights multiplied, the head's too."""
+    """Stages whose slowest is as fast as can be. Time follows the number of weights multiplied, the head's too.
+
+    Checkpoints hold the optimizer's state by stage, so another split would need a migration.
+    """
     embeddings, blocks, norm = _parts(model)
     if not 2 <= count <= len(blocks) + 1:
         raise ValueError(f"A model of {len(blocks)} layers cannot fill {count} stages. Lower pipeline_stages.")
     head = model.lm_head.weight.numel() / sum(parameter.numel() for parameter in blocks[0].parameters())
-    last = min(
-        range(len(blocks) - count + 2), key=lambda last: max(last + head, math.ceil((len(blocks) - last) / (count - 1)))
-    )
+    slowest = [max(n + head, math.ceil((len(blocks) - n) / (count - 1))) for n in range(len(blocks) - count + 2)]
+    # In a near tie the last stage takes the extra block: under 1F1B it holds the fewest activations.
+    last = max(n for n, time in enumerate(slowest) if time <= 1.02 * min(slowest))
     edges = [(len(blocks) - last) * index // (count - 1) for index in range(count)] + [len(blocks)]
     stages = []
     for index in range(count):

@@ -21,7 +21,7 @@ def passes(layout, folder, *scenarios, **options):
 
 @pytest.mark.parametrize("layout", ["pipeline", *(pytest.param(n, marks=pytest.mark.slow) for n in ("data", "fsdp"))])
 def test_the_update_and_the_noise_are_those_of_one_process(tmp_path, layout):
-    passes(layout, tmp_path, "parity", "noise", *["replicas"] * (layout != "fsdp"), "bypass")
+    passes(layout, tmp_path, "parity", "noise", *["replicas"] * (layout != "fsdp"), "failed_noise", "bypass")
 
 
 @pytest.mark.slow
@@ -55,3 +55,10 @@ def test_stages_are_balanced_with_the_head_counted(count, expected):
     with torch.device("meta"):  # GPT-2 small's head costs as much as 5.4 of its 12 blocks
         model = AutoModelForCausalLM.from_config(AutoConfig.for_model("gpt2"))
     assert [len(stage.blocks) for stage in stages.split(model, count)] == expected
+
+
+def test_in_a_near_tie_the_last_stage_takes_the_extra_block():
+    sizes = {"hidden_size": 1280, "intermediate_size": 3456, "num_hidden_layers": 21, "num_attention_heads": 20}
+    with torch.device("meta"):  # the head costs 2.07 blocks: 12 against 11.07, or 11 against 12.07
+        model = AutoModelForCausalLM.from_config(AutoConfig.for_model("llama", **sizes))
+    assert [len(stage.blocks) for stage in stages.split(model, 2)] == [11, 10]

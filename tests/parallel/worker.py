@@ -4,12 +4,14 @@ import copy
 import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 from transformers import AutoModelForCausalLM, TrainerCallback
 
+from flashdp_kernels.torch_backend import TorchBackend
 from hf_flashdp import model_card
 from hf_flashdp.parallel import world
 from tests.helpers import Draws, assert_same, flat, make_trainer, own_loss, records, reference, tiny
@@ -126,8 +128,8 @@ def statistics():
     trainer = build("statistics", copy.deepcopy(model), data, privacy, args)
     groups, singles = trainer.clip_groups, [reference(model, [record], 1e9) for record in data]
     trainer.train()
-    below = [[flat({n: s[n] for n in g.parameter_names}).norm() <= g.max_norm for s in singles] for g in groups]
-    scales = torch.exp(-0.3 * (torch.tensor(below).float().mean(1) - 0.5))
+    below = [[flat({n: s[n] for n in g.parameter_names}).norm() <= 1 for s in singles] for g in groups]
+    scales = torch.exp(-4 * (torch.tensor(below).float().mean(1) - 0.5))
     assert [g.max_norm for g in trainer.clip_groups] == pytest.approx((3 * scales / scales.norm()).tolist(), rel=1e-4)
     loss = sum(own_loss(model, record).item() for record in data) / len(data)
     assert trainer.state.log_history[0]["private_loss"] == pytest.approx(loss, rel=1e-4)
@@ -175,6 +177,14 @@ def bypass():
     layer.register_forward_hook(lambda module, inputs, output: output + module.c_proj.bias)
     with pytest.raises(ValueError, match="unmodified model" if STAGES > 1 else "without passing through clipping"):
         build("bypass", model, records([5] * 18)).train()
+
+
+def failed_noise():
+    """A script that catches the error must find no un-noised sum to step with, or to save."""
+    trainer = build("failed_noise", model_for(), records([5] * 18), {"noise_multiplier": 1.0, "dp_backend": "torch"})
+    with mock.patch.object(TorchBackend, "add_noise", side_effect=MemoryError), pytest.raises(MemoryError):
+        trainer.train()
+    assert all(parameter.grad is None for parameter in trainer.model.parameters())
 
 
 def users():
