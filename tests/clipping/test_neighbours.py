@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from transformers import DataCollatorForSeq2Seq, default_data_collator
 
 from hf_flashdp import PrivacyArguments
+from hf_flashdp.clipping import shortcuts
 from hf_flashdp.clipping.batches import Batching
 from hf_flashdp.clipping.bounds import Bounds
 from hf_flashdp.clipping.losses import CausalLM
@@ -82,6 +83,21 @@ def test_a_poisoned_record_adds_zero_and_leaves_the_others_alone(device, poison,
     model.model.embed_tokens.weight.data[1] = poison
     (result,), _ = sums(model, device, [[[r] for r in (*data, bad)]], clipping=clipping, dp_backend=backend)
     assert_same(result, reference(model, data, C, flat=clipping == "flat"))
+
+
+@pytest.mark.parametrize("poison", [math.nan, math.inf, 1e3])
+@pytest.mark.parametrize("lengths", [(130, 130, 130), (100, 140, 7)], ids=["unpadded", "padded"])
+def test_the_blocked_attention_keeps_records_apart(monkeypatch, lengths, poison):
+    calls, blocked = [], shortcuts.attention
+    monkeypatch.setattr(shortcuts, "attention", lambda *args: calls.append(1) or blocked(*args))
+    # A dropout that takes the blocked path, and never drops.
+    model = tiny(attn_pdrop=1e-9, max_position_embeddings=140, num_hidden_layers=1, tie_word_embeddings=False)
+    model.transformer.wte.weight.data[1, 0] = poison
+    odd, *data = records(lengths)
+    odd["input_ids"][50] = 1
+    (result,), _ = sums(model, torch.device("cpu"), [[[record] for record in (odd, *data)]])
+    assert calls
+    assert_same(result, reference(model, [odd, *data], C))
 
 
 def test_a_poisoned_record_leaves_no_trace_in_a_run(tmp_path):
