@@ -2,8 +2,9 @@
 
 python scripts/compare_clipping.py FOLDER    # it holds trainset.csv, devset.csv and testset_w_refs.csv
 
-Each mode and ε gets the same learning rates to try. The one with the lowest loss on the development split is
-reported on the test split. The defaults are scaled down to a small CPU; configs/gpt2_e2e.yaml is the full size.
+Each mode gets the same number of learning rates to try at the first ε. The one with the lowest loss on the
+development split is used at every ε, and reported on the test split. The defaults are scaled down to a small CPU;
+configs/gpt2_e2e.yaml is the full size.
 Finished runs are kept in the output file, so an interrupted comparison goes on where it stopped.
 """
 
@@ -88,8 +89,9 @@ def train(args, dataset, mode, epsilon, rate):
     # One seed for all runs gives them the same draws and noise, so that differences are the modes' own.
     budget = {"target_epsilon": epsilon, **MODES[mode]} if epsilon else {"noise_multiplier": 0.0}
     privacy = PrivacyArguments(target_delta=1e-5, per_sample_max_grad_norm=0.1, insecure_seed=args.seed, **budget)
-    settings = {"max_steps": args.steps, "learning_rate": rate, "save_strategy": "no", "disable_tqdm": True}
-    settings |= {"per_device_train_batch_size": 32, "gradient_accumulation_steps": args.batch_size // 32}
+    settings = {"max_steps": args.steps, "learning_rate": rate, "lr_scheduler_type": "constant"}
+    settings |= {"save_strategy": "no", "disable_tqdm": True}
+    settings |= {"per_device_train_batch_size": 8, "gradient_accumulation_steps": args.batch_size // 8}
     with tempfile.TemporaryDirectory() as folder:
         trainer = (DPTrainer if epsilon else NonPrivateTrainer)(
             model, TrainingArguments(folder, **settings), collate, dataset, privacy_args=privacy
@@ -120,14 +122,17 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--model", default="distilbert/distilgpt2")
     parser.add_argument("--epsilons", type=float, nargs="+", default=[8.0, 3.0])
-    parser.add_argument("--learning_rates", type=float, nargs="+", default=[5e-4, 1.5e-3])
+    parser.add_argument("--learning_rates", type=float, nargs="+", default=[1e-3, 2.5e-3])
+    parser.add_argument("--non_private_learning_rates", type=float, nargs="+", default=[2e-4, 5e-4])
     parser.add_argument("--steps", type=int, default=8)
-    parser.add_argument("--batch_size", type=int, default=32, help="a multiple of 32")
-    parser.add_argument("--eval_rows", type=int, default=128)
-    parser.add_argument("--bleu_prompts", type=int, default=48)
+    parser.add_argument("--batch_size", type=int, default=64, help="a multiple of 8")
+    parser.add_argument("--eval_rows", type=int, default=160)
+    parser.add_argument("--bleu_prompts", type=int, default=64)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path("runs/clipping.json"))
     args = parser.parse_args()
+    if args.batch_size < 8 or args.batch_size % 8:
+        parser.error("--batch_size must be a multiple of 8")
     warnings.filterwarnings("ignore", "insecure_seed|noise_multiplier=0")
     tokenizer = AutoTokenizer.from_pretrained(args.model, padding_side="left")
     tokenizer.pad_token = tokenizer.eos_token
@@ -140,12 +145,16 @@ def main():
     jobs = [("non-private", None), *((mode, epsilon) for epsilon in args.epsilons for mode in MODES)]
     for mode, epsilon in jobs[len(results) :]:
         trials, started = [], time.perf_counter()
-        for rate in args.learning_rates:
+        tuned = [result["learning_rate"] for result in results if result["mode"] == mode][:1]
+        for rate in tuned or (args.learning_rates if epsilon else args.non_private_learning_rates):
             model = train(args, Pairs(training, tokenizer), mode, epsilon, rate)
             trials.append((held_out_loss(model, dev), rate, model))
         _, rate, model = min(trials, key=lambda trial: trial[0])
         scores = {"test_loss": held_out_loss(model, test), "bleu": bleu(model, tokenizer, others[1], args.bleu_prompts)}
-        tried = {"dev_losses": [loss for loss, _, _ in trials], "seconds": round(time.perf_counter() - started)}
+        tried = {
+            "dev_losses": {rate: loss for loss, rate, _ in trials},
+            "seconds": round(time.perf_counter() - started),
+        }
         results.append({"mode": mode, "epsilon": epsilon, "learning_rate": rate, **scores, **tried})
         args.output.write_text(json.dumps({"machine": machine(), "settings": settings, "results": results}, indent=1))
     plot(results, args.output.with_suffix(".png"))

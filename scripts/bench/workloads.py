@@ -21,6 +21,7 @@ MODELS = {
     "tiny": {"model_type": "gpt2", "n_embd": 32, "n_layer": 2, "n_head": 2, "vocab_size": 128},
     "distilgpt2": {"model_type": "gpt2", "n_layer": 6},
     "gpt2": {"model_type": "gpt2"},
+    "gpt2-no-dropout": {"model_type": "gpt2", "attn_pdrop": 0.0, "embd_pdrop": 0.0, "resid_pdrop": 0.0},
     "gpt2-medium": {"model_type": "gpt2", "n_embd": 1024, "n_layer": 24, "n_head": 16},
     "gpt2-large": {"model_type": "gpt2", "n_embd": 1280, "n_layer": 36, "n_head": 20},
     "llama-134m": _llama(768, 2048, 12, 12),
