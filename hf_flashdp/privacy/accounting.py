@@ -7,21 +7,17 @@ sampling, and otherwise Rényi DP.
 import functools
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-import numpy as np
-from prv_accountant import PoissonSubsampledGaussianMechanism, PRVAccountant, composers
-from prv_accountant.accountant import compute_safe_domain_size
-from prv_accountant.discrete_privacy_random_variable import DiscretePrivacyRandomVariable
-from scipy import fft, special
+from scipy import special
+
+from . import prv
 
 # `steps` Gaussian steps, each with a noise multiplier and a sampling rate: (σ, q, steps).
 Steps = tuple[float, float, int]
 
 _RELATIVE_ERROR = 0.008  # of ε, granted to the PRV accountant
-_MAX_GRID = 2**21  # points; past it, the error grows instead of the memory
 _MIN_NOISE = 0.05  # below it prv-accountant overflows or hangs
 _ORDERS = (1.1, 1.25, 1.5, 1.75, 2.5, 3.5, *range(2, 32), 32, 40, 48, 64, 96, 128, 192, 256, 512, 1024, 4096)
 
@@ -153,7 +149,7 @@ def _refine(history: tuple[Steps, ...], delta: float, relative_error: float) -> 
     # A coarse pass finds the scale of ε, which sets the error of the next.
     error = 10 * _RELATIVE_ERROR * best.epsilon
     for _ in range(4):
-        upper, used = _prv_epsilon(history, delta, error)
+        upper, used = prv.upper_bound(history, delta, error)
         if upper == math.inf:
             break
         best = min(best, Bound(upper, "PRV"))
@@ -177,68 +173,12 @@ def _closed_form(history: tuple[Steps, ...], delta: float) -> Bound:
     return min(Bound(unsampled, "Gaussian, without credit for sampling"), Bound(renyi, "Rényi DP"))
 
 
-class _Mechanism(PoissonSubsampledGaussianMechanism):
-    """prv-accountant's mechanism, with its Rényi divergences remembered from one call to the next."""
-
-    def rdp(self, alpha: float) -> float:
-        return _renyi_divergence(float(self.p), float(self.sigma), float(alpha))
-
-
-@functools.lru_cache(maxsize=16384)
-def _renyi_divergence(rate: float, sigma: float, order: float) -> float:
-    return float(PoissonSubsampledGaussianMechanism(rate, sigma).rdp(order))
-
-
 def _renyi_epsilon(history: tuple[Steps, ...], delta: float) -> float:
     """The conversion of Canonne, Kamath and Steinke 2020, at the best order."""
     candidates = (
-        sum(steps * max(_renyi_divergence(rate, sigma, float(order)), 0.0) for sigma, rate, steps in history)
+        sum(steps * max(prv.renyi_divergence(rate, sigma, float(order)), 0.0) for sigma, rate, steps in history)
         + math.log1p(-1 / order)
         - math.log(delta * order) / (order - 1)
         for order in _ORDERS
     )
     return max(0.0, min(candidates))
-
-
-def _prv_epsilon(history: tuple[Steps, ...], delta: float, error: float) -> tuple[float, float]:
-    """prv-accountant's upper bound (infinite if it has none), and the error that it was granted."""
-    counts = [steps for _, _, steps in history]
-    # Each step's distribution function is rounded to 1e-16, and that has to fit in the error granted on δ.
-    delta_error = max(delta / 1000, sum(counts) * 1e-15)
-    if delta_error > delta / 10 or error == 0:
-        return math.inf, math.inf
-    mechanisms = [_Mechanism(rate, sigma) for sigma, rate, _ in history]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        try:
-            reach = compute_safe_domain_size(mechanisms, counts, error, delta_error)
-            if reach > 700:  # exp() overflows on the grid
-                return math.inf, math.inf
-            cells_per_error = math.sqrt(sum(counts) / 2 * math.log(12 / delta_error))
-            most = _MAX_GRID // len(counts) // (1 if error > 5e-4 else 4)  # for a tiny ε no grid is fine enough
-            # Round the error so that the grid has a length whose Fourier transform is fast.
-            half = fft.next_fast_len(int(min(reach * cells_per_error / error + 2, most / 2)), True)
-            error = reach * cells_per_error / (half - 1.5)
-            accountant = PRVAccountant(mechanisms, error, delta_error, max_self_compositions=counts)
-            parts = [_composed(one, count) for one, count in zip(accountant.composer.prvs, counts, strict=True)]
-            whole = composers.ConvolutionTree(parts).compute_composition([1] * len(parts)) if parts[1:] else parts[0]
-            upper = whole.compute_epsilon(delta, delta_error, error)[2]
-        except (ValueError, RuntimeError, IndexError, AssertionError, OverflowError):
-            return math.inf, math.inf
-    return (max(0.0, upper), error) if math.isfinite(upper) else (math.inf, math.inf)
-
-
-def _composed(one: DiscretePrivacyRandomVariable, count: int) -> DiscretePrivacyRandomVariable:
-    """The privacy loss of `count` steps, on a window centred on zero.
-
-    prv-accountant shifts each step's grid to keep its mean, and the shifts add up. Over many steps they carry the
-    window away from the mass, which the Fourier transform then wraps round, and its "upper bound" can be far too
-    low. The result is known modulo the window's length, so rolling it back is exact.
-    """
-    result = composers.Fourier([one]).compute_composition([count])
-    domain = result.domain
-    cells = round(float((domain.t_min() + domain.t_max()) / 2 / domain.dt()))
-    pmf, domain = np.roll(result.pmf, cells), domain.shift_right(-cells * domain.dt())
-    if not abs(pmf @ domain.ts() - count * (one.pmf @ one.domain.ts())) < 1e-3 * domain.t_max():
-        raise RuntimeError("mass has wrapped round the window")
-    return DiscretePrivacyRandomVariable(pmf, domain, result.log_pmc_inf)

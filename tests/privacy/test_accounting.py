@@ -1,9 +1,10 @@
 import math
 
+import mpmath
 import pytest
 
 from hf_flashdp import epsilon_spent, noise_multiplier_for
-from hf_flashdp.privacy import accounting
+from hf_flashdp.privacy import accounting, prv
 from hf_flashdp.report import rounded_up
 from tests.helpers import true_epsilon
 
@@ -58,7 +59,25 @@ def test_extremes_get_a_valid_bound(sigma, rate, steps, delta, accountant):
 @pytest.mark.parametrize(("sigma", "least"), [(0.316, 50), (0.58, 1.5)])
 def test_a_million_steps_on_a_coarse_grid_do_not_wrap_round(sigma, least):
     """prv-accountant on its own gives 2.0 and 0 here."""
-    assert accounting._prv_epsilon(((sigma, 1e-4, 10**6),), 1e-5, 0.1 * least)[0] > least
+    assert prv.upper_bound(((sigma, 1e-4, 10**6),), 1e-5, 0.1 * least)[0] > least
+
+
+def test_a_narrow_tail_in_a_wide_window_is_not_missed():
+    """prv-accountant on its own gives 83.0 here, and dp-accounting 86.58."""
+    history = [(0.358, 0.0015, 2668), (3.116, 0.00063, 1304), (2.863, 0.064, 148530)]
+    assert 86.58 <= accounting.bound(history, 2e-7).epsilon < 1.02 * 86.58
+
+
+@pytest.mark.parametrize("rate", [1e-7, 0.064, 0.999, 1])
+@pytest.mark.parametrize("sigma", [0.05, 0.4, 2.863, 500])
+def test_the_mean_privacy_loss_equals_its_definition(rate, sigma):
+    def integrand(x):
+        with_record = (1 - mpmath.mpf(rate)) * mpmath.npdf(x) + rate * mpmath.npdf(x, 1 / mpmath.mpf(sigma))
+        return with_record * mpmath.log(with_record / mpmath.npdf(x))
+
+    with mpmath.workdps(35):
+        exact = mpmath.quad(integrand, mpmath.linspace(-14, 14 + 1 / sigma, 25), method="gauss-legendre")
+    assert prv.mean_loss(rate, sigma) == pytest.approx(float(exact), rel=1e-9, abs=0)
 
 
 def test_different_steps_compose():

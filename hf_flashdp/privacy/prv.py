@@ -1,0 +1,105 @@
+"""prv-accountant's upper bound on ε, put together from its parts.
+
+Its own `PRVAccountant` can return a bound that is too low, for two reasons: see `_Truncated` and `_composed`.
+"""
+
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from prv_accountant import PoissonSubsampledGaussianMechanism, composers
+from prv_accountant.accountant import compute_safe_domain_size
+from prv_accountant.discrete_privacy_random_variable import DiscretePrivacyRandomVariable
+from prv_accountant.discretisers import CellCentred
+from prv_accountant.domain import Domain
+from prv_accountant.privacy_random_variables import PrivacyRandomVariableTruncated
+from scipy import fft
+
+_MAX_GRID = 2**21  # points; past it, the error grows instead of the memory
+
+
+class _Mechanism(PoissonSubsampledGaussianMechanism):
+    """prv-accountant's mechanism, with its Rényi divergences remembered from one call to the next."""
+
+    def rdp(self, alpha: float) -> float:
+        return renyi_divergence(float(self.p), float(self.sigma), float(alpha))
+
+
+@functools.lru_cache(maxsize=16384)
+def renyi_divergence(rate: float, sigma: float, order: float) -> float:
+    return float(PoissonSubsampledGaussianMechanism(rate, sigma).rdp(order))
+
+
+class _Truncated(PrivacyRandomVariableTruncated):
+    """One step's privacy loss, with a mean that is right to rounding.
+
+    The grid is shifted to match this mean, so an error in it counts once for every step. prv-accountant integrates
+    the distribution function adaptively over the whole window, and misses a tail that is narrow beside it.
+    """
+
+    def mean(self) -> float:
+        # What truncation cuts off is the upper tail, so the mean without it errs on the safe side.
+        return mean_loss(float(self.prv.p), float(self.prv.sigma))
+
+
+def mean_loss(rate: float, sigma: float) -> float:
+    """The Kullback-Leibler divergence of (1 − q) N(0, σ²) + q N(1, σ²) from N(0, σ²).
+
+    With r the ratio of the densities, it is the mean of r ln r − r + 1 under N(0, σ²). That integrand is smooth and
+    never negative, so the trapezoid rule converges geometrically and the sum does not cancel.
+    """
+    if rate == 1:
+        return 0.5 / sigma**2
+    spacing = min(sigma, 1.0) / 8
+    x = np.arange(-14, 14 + 1 / sigma, spacing).astype(np.longdouble)  # in standard deviations
+    excess = rate * np.expm1(x / sigma - 0.5 / sigma**2)  # r − 1
+    return float(((1 + excess) * np.log1p(excess) - excess) @ np.exp(-x * x / 2) * spacing / math.sqrt(2 * math.pi))
+
+
+def upper_bound(history: Sequence[tuple[float, float, int]], delta: float, error: float) -> tuple[float, float]:
+    """An upper bound on the ε of (σ, q, steps) entries (infinite if there is none), and the error that it includes."""
+    counts = [steps for _, _, steps in history]
+    # Each step's distribution function is rounded to 1e-16, and that has to fit in the error granted on δ.
+    delta_error = max(delta / 1000, sum(counts) * 1e-15)
+    if delta_error > delta / 10 or error == 0:
+        return math.inf, math.inf
+    mechanisms = [_Mechanism(rate, sigma) for sigma, rate, _ in history]
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            reach = compute_safe_domain_size(mechanisms, counts, error, delta_error)
+            if reach > 700:  # exp() overflows on the grid
+                return math.inf, math.inf
+            cells_per_error = math.sqrt(sum(counts) / 2 * math.log(12 / delta_error))
+            most = _MAX_GRID // len(counts) // (1 if error > 5e-4 else 4)  # for a tiny ε no grid is fine enough
+            # Round the error so that the grid has a length whose Fourier transform is fast.
+            half = fft.next_fast_len(int(min(reach * cells_per_error / error + 2, most / 2)), True)
+            error = reach * cells_per_error / (half - 1.5)
+            domain = Domain.create_aligned(-reach, reach, error / cells_per_error)
+            steps = (
+                CellCentred().discretise(_Truncated(one, domain.t_min(), domain.t_max()), domain) for one in mechanisms
+            )
+            parts = [_composed(one, count) for one, count in zip(steps, counts, strict=True)]
+            whole = composers.ConvolutionTree(parts).compute_composition([1] * len(parts)) if parts[1:] else parts[0]
+            upper = whole.compute_epsilon(delta, delta_error, error)[2]
+        except (ValueError, RuntimeError, IndexError, AssertionError, OverflowError):
+            return math.inf, math.inf
+    return (max(0.0, upper), error) if math.isfinite(upper) else (math.inf, math.inf)
+
+
+def _composed(one: DiscretePrivacyRandomVariable, count: int) -> DiscretePrivacyRandomVariable:
+    """The privacy loss of `count` steps, on a window centred on zero.
+
+    prv-accountant shifts each step's grid to keep its mean, and the shifts add up. Over many steps they carry the
+    window away from the mass, which the Fourier transform then wraps round, and its "upper bound" can be far too
+    low. The result is known modulo the window's length, so rolling it back is exact.
+    """
+    result = composers.Fourier([one]).compute_composition([count])
+    domain = result.domain
+    cells = round(float((domain.t_min() + domain.t_max()) / 2 / domain.dt()))
+    pmf, domain = np.roll(result.pmf, cells), domain.shift_right(-cells * domain.dt())
+    if not abs(pmf @ domain.ts() - count * (one.pmf @ one.domain.ts())) < 1e-3 * domain.t_max():
+        raise RuntimeError("mass has wrapped round the window")
+    return DiscretePrivacyRandomVariable(pmf, domain, result.log_pmc_inf)
