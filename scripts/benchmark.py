@@ -26,23 +26,26 @@ SUITES = {
         ("gpt2:fp32:1024:2:2", [*PAIR, "same-head"]),
         ("gpt2:bf16:1024:2:2", [*PAIR, "same-head"]),
     ],
+    "privacy": [("gpt2:bf16:1024:2:2", ["same-head", "private"])],
     "short": [("gpt2:fp32:128:32:1", PAIR)],
     "modes": [
-        ("gpt2:fp32:1024:2:1", [*PAIR, "flat", "adaptive"]),
-        ("gpt2:fp32:1024:2:1", ["stock-lora", "private-lora"]),
+        ("gpt2:fp32:1024:2:1", names)
+        for names in (["stock", "flat"], ["private", "adaptive"], ["stock-lora", "private-lora"])
     ],
     "peers": [("gpt2:fp32:1024:2:1", PEERS)],
+    # opake turns dropout off, so only a model without any gives both the same work.
+    "opake": [("gpt2-no-dropout:fp32:1024:2:1", ["opake", "private"])],
     "shapes": [
-        (workload, PAIR)
-        for workload in (
-            "gpt2:fp32:512:1:1",
-            "llama-134m:fp32:128:8:1",
-            "llama-134m:fp32:1024:1:1",
-        )
+        (f"{model}:fp32:{length}:{batch}:1", PAIR)
+        for model in ("gpt2", "llama-134m")
+        for length, batch in ((128, 8), (512, 2), (1024, 1))
     ],
     "all-shapes": grid(["gpt2", "llama-134m"], ["fp32", "bf16"], [128, 512, 1024], [1, 2, 4, 8], [1]),
     "paper": grid(["gpt2", "gpt2-medium", "gpt2-large"], ["fp32", "fp16", "bf16"], [1024], [1, 2, 4, 8], [1, 4]),
-    "paper-reduced": [(workload, PAIR) for workload in ("gpt2-medium:bf16:64:1:4:2", "gpt2-large:fp32:128:2:1:2")],
+    "paper-reduced": [
+        (workload, PAIR)
+        for workload in ("gpt2:fp32:128:8:1:2", "gpt2-medium:fp32:128:1:4:2", "gpt2-large:fp32:128:4:1:2")
+    ],
 }
 
 

@@ -4,7 +4,6 @@ python scripts/benchmark_parallel.py
 """
 
 import argparse
-import dataclasses
 import json
 from pathlib import Path
 
@@ -20,8 +19,8 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark_parallel.json"))
     args = parser.parse_args()
-    # One step of the same micro-batches, with the optimizer's state in place, is enough for the peak.
-    alone = measure(dataclasses.replace(args.workload, accumulation=1), ["private"], 1)["private"]
+    # The peak creeps up from step to step, so one process takes as many as each layout.
+    alone = measure(args.workload, ["private"], 2 * args.rounds)["private"]
     results = {"one process": alone}
     args.output.parent.mkdir(parents=True, exist_ok=True)
     print(f"{args.workload} on {args.processes} processes")

@@ -111,9 +111,9 @@ class Sharded(Split):
     def publish(self) -> None:
         for name, parameter in self.parameters.items():
             assert isinstance(parameter, DTensor)
-            layout = {"shape": parameter.shape, "stride": parameter.stride()}
+            mesh, placements = parameter.device_mesh, parameter.placements
             parameter.grad = DTensor.from_local(
-                self._totals[name], parameter.device_mesh, parameter.placements, **layout
+                self._totals[name], mesh, placements, shape=parameter.shape, stride=parameter.stride()
             )
 
     def whole_state_dict(self, model: nn.Module) -> dict[str, Tensor]:
