@@ -7,6 +7,7 @@ python scripts/benchmark.py --workload gpt2:bf16:1024:2:2 --contenders stock pri
 import argparse
 import itertools
 import json
+from collections import defaultdict
 from pathlib import Path
 
 from bench.measure import machine, measure, speed
@@ -68,20 +69,28 @@ def table(runs):
     return "\n".join(lines)
 
 
-def plot(runs, hardware, path):
+def plot(reports, path):
+    """One bar for each ratio, with a colour for each machine."""
     from matplotlib.figure import Figure
 
-    shown = [row for row in rows(runs) if row[2]][::-1]
-    labels = [f"{workload}: {name} / {baseline}" for (workload, name, baseline), _, _ in shown]
-    figure = Figure(figsize=(11, 1.2 + 0.3 * len(shown)), layout="constrained")
+    by_machine, labels = defaultdict(list), []
+    for report in reports:
+        hardware = report["machine"]["gpu"] or "{processor}, {threads} threads".format(**report["machine"])
+        by_machine[hardware] += [row for row in rows(report["runs"]) if row[2]]
+    figure = Figure(figsize=(11, 1.4 + 0.3 * sum(map(len, by_machine.values()))), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
-    spread = [[ratio[0] - ratio[1] for _, ratio, _ in shown], [ratio[2] - ratio[0] for _, ratio, _ in shown]]
-    left.barh(labels, [ratio[0] for _, ratio, _ in shown], xerr=spread)
-    right.barh(labels, [memory for _, _, memory in shown], color="C1")
+    for hardware, shown in by_machine.items():
+        places = range(len(labels), len(labels) + len(shown))
+        labels += ["{}: {} / {}".format(*label) for label, _, _ in shown]
+        spread = [[ratio[0] - ratio[1] for _, ratio, _ in shown], [ratio[2] - ratio[0] for _, ratio, _ in shown]]
+        left.barh(places, [ratio[0] for _, ratio, _ in shown], xerr=spread, label=hardware)
+        right.barh(places, [memory for _, _, memory in shown])
+    left.set_yticks(range(len(labels)), labels)
+    left.invert_yaxis()
     for axes, title in ((left, "throughput ratio (higher is better)"), (right, "peak memory ratio (lower is better)")):
         axes.axvline(1, color="black", linewidth=0.8)
         axes.set_xlabel(title)
-    figure.suptitle(hardware["gpu"] or f"{hardware['processor']}, {hardware['threads']} threads")
+    figure.legend(loc="outside upper center", ncols=len(by_machine))
     figure.savefig(path, dpi=90)
 
 
@@ -94,21 +103,20 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark.json"))
     parser.add_argument("--show", type=Path, nargs="+", help="measure nothing: tabulate and plot these results")
     args = parser.parse_args()
+    args.output.parent.mkdir(parents=True, exist_ok=True)
     if args.show:
         reports = [json.loads(path.read_text()) for path in args.show]
-        runs = [run for report in reports for run in report["runs"]]
-        plot(runs, reports[0]["machine"], args.output.with_suffix(".png"))
-        return print(table(runs))
+        plot(reports, args.output.with_suffix(".png"))
+        return print(table(run for report in reports for run in report["runs"]))
     if not set(args.suites) <= set(SUITES) or not (args.suites or args.workload):
         parser.error(f"give --workload, or some of: {', '.join(SUITES)}")
     jobs = [(Workload.parse(text), names) for suite in args.suites for text, names in SUITES[suite]]
-    runs, hardware = [], machine()
-    args.output.parent.mkdir(parents=True, exist_ok=True)
+    report = {"machine": machine(), "runs": []}
     for workload, names in jobs + ([(args.workload, args.contenders)] if args.workload else []):
-        runs.append({"workload": str(workload), "results": measure(workload, names, args.rounds)})
-        args.output.write_text(json.dumps({"machine": hardware, "runs": runs}, indent=1, ensure_ascii=False) + "\n")
-    plot(runs, hardware, args.output.with_suffix(".png"))
-    print(table(runs))
+        report["runs"].append({"workload": str(workload), "results": measure(workload, names, args.rounds)})
+        args.output.write_text(json.dumps(report, indent=1, ensure_ascii=False) + "\n")
+    plot([report], args.output.with_suffix(".png"))
+    print(table(report["runs"]))
 
 
 if __name__ == "__main__":
