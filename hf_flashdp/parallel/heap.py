@@ -1,4 +1,8 @@
-"""Freed CPU memory, which glibc keeps for itself."""
+"""Freed CPU memory, which glibc keeps for itself.
+
+Its heap fragments, so what it keeps grows from one micro-batch to the next. Handing it back costs page faults when it
+is used again, so only processes that share a machine's memory do that.
+"""
 
 import contextlib
 import ctypes

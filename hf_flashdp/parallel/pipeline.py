@@ -5,7 +5,7 @@ last: the first sends it each record's share of the gradient, and gets the updat
 """
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from flashdp_kernels import Rows
 from ..clipping.batches import MicroBatch
 from ..clipping.clipper import Clipper
 from ..clipping.tape import Tape
-from . import schedule, stages, world
+from . import heap, schedule, stages, world
 from .split import Split
 
 # Set on a model built on the meta device: where its weights are, or None to initialise them.
@@ -102,10 +102,14 @@ class Pipeline(Split):
                 output = clipper.loss(tape)[None] if self.stage.is_last else self._hidden(tape.batch.inputs)
                 return output if output.requires_grad else output + tape.anchor  # a wholly frozen first stage
 
+        @contextlib.contextmanager
+        def in_backward(index: int) -> Iterator[None]:
+            with clipper.backward_pass(tapes[index]):
+                yield
+            heap.trim(self.device)
+
         like = self._like_hidden(tapes[0].batch.inputs)
-        schedule.run(
-            forward, lambda i: clipper.backward_pass(tapes[i]), len(tapes), like, self.model_group, self.device
-        )
+        schedule.run(forward, in_backward, len(tapes), like, self.model_group, self.device)
         for tape in tapes:
             for name in shared:
                 self._pass_share(tape, name, like)

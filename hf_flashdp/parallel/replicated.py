@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..clipping.batches import MicroBatch
 from ..clipping.clipper import Clipper
 from ..clipping.groups import trainable_parameters
-from . import world
+from . import heap, world
 
 _BUCKET = 2**24  # elements in one all-reduce
 _ALIGNMENT = 64
@@ -72,6 +72,8 @@ class Replicated:
     def accumulate(self, clipper: Clipper, draw: Sequence[MicroBatch]) -> None:
         for batch in draw:
             clipper.accumulate(batch)
+            if self.replicas > 1:
+                heap.trim(self.device)
 
     def noised_here(self) -> list[Tensor]:
         """The coordinates that this process noises. Over all processes, each is there exactly once."""
