@@ -46,6 +46,7 @@ class CausalLM(Objective):
         with replaced_forward(head.module, fused):
             model(**inputs)
         (loss,) = losses
+        losses.clear()  # the graph refers to `fused`: in a cycle, it would outlive the micro-batch
         return loss
 
     def made_up(self, ids: Tensor, generator: torch.Generator) -> Record:

@@ -1,10 +1,12 @@
 """Noise, draws, counting and the budget, through the real trainer."""
 
 import copy
+import gc
 import json
 import math
 import subprocess
 import sys
+import weakref
 
 import datasets
 import numpy as np
@@ -16,6 +18,7 @@ from transformers import AutoModelForCausalLM, HfArgumentParser, TrainerCallback
 
 from flashdp_kernels.torch_backend import TorchBackend
 from hf_flashdp import DPTrainer, PrivacyArguments, epsilon_spent
+from hf_flashdp.clipping.clipper import Clipper
 from tests.helpers import (
     Draws,
     assert_same,
@@ -280,3 +283,17 @@ def test_units_are_what_is_counted_sampled_and_limited(tmp_path):
     report = trainer.privacy_report()
     assert (report.dataset_size, report.sampling_rate) == (4, 0.5) and "'user'" in str(report)
     assert {count for step in draws.steps for count in np.bincount(np.array(step, int) % 4, minlength=4)} == {0, 2}
+
+
+@pytest.mark.parametrize("clipping", ["per_layer", "flat"])
+@pytest.mark.parametrize("kind", ["gpt2", "llama"])
+def test_no_micro_batch_waits_for_the_garbage_collector(tmp_path, monkeypatch, kind, clipping):
+    """Every node of a micro-batch's graph refers to its tape. Left in a cycle, they fragment the heap."""
+    trainer, tapes, close = make_trainer(tmp_path, tiny(kind), privacy={"clipping": clipping}), [], Clipper.close
+    monkeypatch.setattr(Clipper, "close", lambda self, tape: (tapes.append(weakref.ref(tape)), close(self, tape)))
+    gc.disable()
+    try:
+        trainer.train()
+        assert tapes and not any(tape() for tape in tapes)
+    finally:
+        gc.enable()
