@@ -1,5 +1,5 @@
 # GPT-2 small on the E2E restaurant descriptions at ε = 8, at full size. Pass --train_file and --validation_file.
-# Batch 1,024, 10 epochs, learning rate 2e-3 and C = 0.1 with flat clipping follow Li et al. 2022.
+# The batch, learning rate and C are the starting points of docs/tuning.md. It has not been run at this size.
 model_name_or_path: openai-community/gpt2
 train_file: trainset.csv
 validation_file: devset.csv
