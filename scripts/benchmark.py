@@ -41,6 +41,8 @@ SUITES = {
         for model in ("gpt2", "llama-134m")
         for length, batch in ((128, 8), (512, 2), (1024, 1))
     ],
+    # Stock training holds its gradients during a forward pass only when it accumulates.
+    "accumulated": [("llama-134m:fp32:1024:1:4", PAIR)],
     "all-shapes": grid(["gpt2", "llama-134m"], ["fp32", "bf16"], [128, 512, 1024], [1, 2, 4, 8], [1]),
     "paper": grid(["gpt2", "gpt2-medium", "gpt2-large"], ["fp32", "fp16", "bf16"], [1024], [1, 2, 4, 8], [1, 4]),
     "paper-reduced": [
