@@ -17,6 +17,9 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Among the bytes that are not UTF-8: a run of letters, a run of changing letters and symbols (two-byte encodings,
+# but not a ruled line), or a byte that Windows-1252 lacks.
+_NOT_WESTERN = re.compile(r"[\udcc0-\udcff]{4}|(?:([\udca1-\udcff])(?!\1)){6}|[\udc81\udc8d\udc8f\udc90\udc9d]")
 _WAY_OUT = "Save it as UTF-8, or name its encoding with --encoding."
 
 
@@ -65,7 +68,7 @@ def _detect(path: Path, max_bytes: int | None) -> str:
             if not text.isascii():
                 if bad := re.search("[\udc80-\udcff]", text):
                     bad_line = bad_line or lines + text.count("\n", 0, bad.start())
-                    has_runs |= bool(re.search("[\udcc0-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]", text))
+                    has_runs |= bool(_NOT_WESTERN.search(text))
                 has_utf8 = has_utf8 or bool(re.search("[^\x00-\x7f\udc80-\udcff]", text))
             lines += text.count("\n")
             if not block or (max_bytes and file.tell() > max_bytes):

@@ -110,11 +110,17 @@ def test_an_accent_far_into_the_file_decides_the_encoding(tmp_path):
     assert read(tmp_path, "a.txt", "привет".encode("cp1251"), encoding="cp1251") == ["привет"]
 
 
+def test_runs_of_western_symbols_are_still_windows_1252(tmp_path):
+    lines = ["········", "¡¿Él?! ±½°"]
+    assert read(tmp_path, "a.txt", "\n".join(lines).encode("cp1252")) == lines
+
+
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
         ("a.txt", "é\n".encode() + b"caf\xe9\n", "mixes UTF-8.*line 2"),
         ("a.txt", "привет".encode("cp1251"), "not UTF-8 or Windows-1252.*--encoding"),
+        ("a.txt", "胯鳖槛辅".encode("gbk"), "not UTF-8 or Windows-1252.*--encoding"),
         ("a.txt", b"\x00\x00\x01\x02" * 9, "NUL"),
         ("a.txt.gz", gzip.compress(b"words\n" * 1000, mtime=0)[:-20], "damaged gzip"),
         ("a.xlsx", "", "format"),
