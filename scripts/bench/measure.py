@@ -1,7 +1,6 @@
 """Interleaved measurement. Every contender lives in processes of its own, and they take one step each in turn."""
 
 import contextlib
-import ctypes
 import importlib.metadata
 import multiprocessing
 import os
@@ -16,6 +15,8 @@ from pathlib import Path
 
 import torch
 from transformers import TrainerCallback
+
+from hf_flashdp.parallel import heap
 
 from .workloads import Records
 
@@ -36,8 +37,7 @@ class Pacer(TrainerCallback):
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         if self.is_crowded:  # hand freed memory back, so that the waiting contenders fit together
             torch.cuda.empty_cache()
-            with contextlib.suppress(AttributeError):
-                ctypes.CDLL(None).malloc_trim(0)
+            heap.trim(torch.device("cpu"))
         self.connection.send({"seconds": seconds, "peak": peak})
         self.connection.recv()
         Records.warming_up &= self.started is None
