@@ -89,6 +89,16 @@ def test_awkward_layers_get_a_slower_path_that_is_exact(tmp_path, capsys, functi
     assert path in capsys.readouterr().err
 
 
+def test_a_model_that_needs_a_slower_path_is_refused_with_privacy_units(tmp_path):
+    model = with_mlp(Around(lambda self, x: self.inner(x - x.mean(1, keepdim=True))))
+    data = [{**record, "person": index // 2} for index, record in enumerate(records((3, 4, 5, 6, 7, 8, 9, 10)))]
+    privacy = {"noise_multiplier": 1.0, "privacy_unit_column": "person", "max_records_per_unit": 2}
+    trainer = make_trainer(tmp_path, model, data, privacy)
+    with pytest.raises(ValueError, match=r"padding changes .* Train without privacy_unit_column"):
+        trainer.train()
+    assert trainer.privacy_report().steps == 0
+
+
 @pytest.mark.parametrize(
     ("module", "message"),
     [

@@ -20,13 +20,13 @@ from tests.helpers import assert_same, clipped_sum, flat, make_trainer, records,
 C = 0.1
 
 
-def sums(model, device, draws, size=3, autocast=None, **privacy):
+def sums(model, device, draws, size=3, autocast=None, norm=C, **privacy):
     """The clipped sum for each draw of units, and the groups."""
-    privacy = PrivacyArguments(noise_multiplier=1.0, per_sample_max_grad_norm=C, **privacy)
+    privacy = PrivacyArguments(noise_multiplier=1.0, per_sample_max_grad_norm=norm, **privacy)
     layout, results = Replicated(device), []
 
     def bounds(count):
-        made = Bounds(count, C, privacy.clipping_function, device)
+        made = Bounds(count, norm, privacy.clipping_function, device)
         if privacy.clipping == "adaptive":
             made.rescale(torch.linspace(0.1, 3, count, device=device))
         return made
@@ -52,20 +52,24 @@ def neighbours(backend, count):
         autocast=st.sampled_from([None, torch.bfloat16, torch.float16]),
         lengths=st.lists(st.lists(st.integers(2, 30), min_size=1, max_size=2), min_size=1, max_size=4),
         size=st.integers(1, 4),
+        # Clipping every record hides a loss whose scale depends on the batch, so some bounds are loose.
+        norm=st.sampled_from([C, 100 * C]),
     )
-    @example("gpt2", True, "per_layer", "abadi", None, [[30], [2], [3], [5]], 2)
-    def check(kind, tied, clipping, function, autocast, lengths, size):
+    @example("gpt2", True, "per_layer", "abadi", None, [[30], [2], [3], [5]], 2, C)
+    @example("gpt2", True, "per_layer", "abadi", None, [[30], [2], [3], [5]], 4, 100 * C)
+    def check(kind, tied, clipping, function, autocast, lengths, size, norm):
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         units = [records(unit, seed) for seed, unit in enumerate(lengths)]
-        options = {"clipping": clipping, "clipping_function": function, "dp_backend": backend}
+        options = {"clipping": clipping, "clipping_function": function, "dp_backend": backend, "norm": norm}
         model = tiny(kind, tie_word_embeddings=tied, num_hidden_layers=1)
         (whole, without, alone), groups = sums(model, device, [units, units[1:], units[:1]], size, autocast, **options)
-        assert sum(bound**2 for _, bound in groups) == pytest.approx(C**2)
+        assert sum(bound**2 for _, bound in groups) == pytest.approx(norm**2)
         # The other records' gradients are rounded differently in a batch of another shape.
         slack = 1e-4 if autocast is None else 4 * torch.finfo(autocast).eps * (len(units) - 1) + 1e-4
         for names, bound in groups:
             assert flat({name: alone[name] for name in names}).norm() <= bound * (1 + 1e-5)
             assert flat({name: whole[name] - without[name] for name in names}).norm() <= bound * (1 + slack)
+        assert (flat(whole) - flat(without) - flat(alone)).norm() <= slack * flat(whole).norm()
 
     return check
 
