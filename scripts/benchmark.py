@@ -27,6 +27,7 @@ SUITES = {
         ("gpt2:fp32:1024:2:2", [*PAIR, "same-head"]),
         ("gpt2:bf16:1024:2:2", [*PAIR, "same-head"]),
     ],
+    "fp32": [("gpt2:fp32:1024:2:2", [*PAIR, "same-head"])],
     "privacy": [("gpt2:bf16:1024:2:2", ["same-head", "private"])],
     "short": [("gpt2:fp32:128:32:1", PAIR)],
     "modes": [
