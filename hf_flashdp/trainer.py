@@ -281,6 +281,12 @@ class DPTrainer(CheckpointingTrainer):
         if not self._layout.splits_model:
             super()._move_model_to_device(model, device)
 
+    def create_optimizer(self, model: Any = None) -> torch.optim.Optimizer:
+        optimizer = super().create_optimizer(model)
+        for parameter in [parameter for parameter in optimizer.state if parameter.is_meta]:
+            del optimizer.state[parameter]  # Adagrad makes state in advance, for other stages' weights too
+        return optimizer
+
     def _take_over_from_accelerate(self) -> None:
         """No DDP wrapper, which averages and would hang on an empty draw; no scaler, which reacts to the data."""
         accelerator = self.accelerator

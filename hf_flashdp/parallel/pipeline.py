@@ -5,7 +5,9 @@ last: the first sends it each record's share of the gradient, and gets the updat
 """
 
 import contextlib
+import copy
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,7 +21,7 @@ from ..clipping.batches import MicroBatch
 from ..clipping.clipper import Clipper
 from ..clipping.tape import Tape
 from . import heap, schedule, stages, world
-from .split import Split
+from .split import Split, optimizer_file
 
 # Set on a model built on the meta device: where its weights are, or None to initialise them.
 WEIGHTS_ATTRIBUTE = "_hf_flashdp_weights"
@@ -155,6 +157,19 @@ class Pipeline(Split):
         with autocast:
             schedule.run(forward, None, self.count, self._like_hidden(batches[0]), self.model_group, self.device)
         return world.add_up(losses, self.model_group)[self.index]
+
+    def load_optimizer(self, optimizer: torch.optim.Optimizer, folder: Path) -> None:
+        """Each weight's state comes from the stage that saved it, wherever the model was cut then.
+
+        Every stage's optimizer numbers the whole model's weights. The files are mapped, so only this stage's is read.
+        """
+        owned = set(self.owned(self.model).values())
+        parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+        state = {}
+        for index in range(self.count):  # the last wins a tied weight
+            part = torch.load(optimizer_file(folder, index), "cpu", weights_only=True, mmap=True)
+            state.update({number: held for number, held in part["state"].items() if parameters[number] in owned})
+        optimizer.load_state_dict({"state": copy.deepcopy(state), "param_groups": part["param_groups"]})
 
     def whole_state_dict(self, model: nn.Module) -> dict[str, Tensor]:
         if self.replica:

@@ -74,10 +74,10 @@ class Split(Replicated):
         state = optimizer.state_dict()
         sharded = [(i, key) for i, held in state["state"].items() for key in held if isinstance(held[key], DTensor)]
         state["state"] = {i: {key: local(held[key]) for key in held} for i, held in state["state"].items()}
-        torch.save({**state, "sharded": sharded}, self.optimizer_file(folder))
+        torch.save({**state, "sharded": sharded}, optimizer_file(folder, dist.get_rank(self.model_group)))
 
     def load_optimizer(self, optimizer: torch.optim.Optimizer, folder: Path) -> None:
-        state = torch.load(self.optimizer_file(folder), map_location="cpu", weights_only=True)
+        state = torch.load(optimizer_file(folder, dist.get_rank(self.model_group)), "cpu", weights_only=True)
         parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
         for index, key in state.pop("sharded"):
             value = torch.empty_like(parameters[index])
@@ -85,8 +85,9 @@ class Split(Replicated):
             state["state"][index][key] = value
         optimizer.load_state_dict(state)
 
-    def optimizer_file(self, folder: Path) -> Path:
-        return folder / f"optimizer-part-{dist.get_rank(self.model_group)}.pt"
+
+def optimizer_file(folder: Path, part: int) -> Path:
+    return folder / f"optimizer-part-{part}.pt"
 
 
 def _weight_files(source: str) -> Callable[[list[str]], tuple[str, str]]:

@@ -42,10 +42,7 @@ def _parts(model: Any) -> tuple[list[nn.Module], list[nn.Module], nn.Module]:
 
 
 def split(model: Any, count: int) -> list[Stage]:
-    """Stages whose slowest is as fast as can be. Time follows the number of weights multiplied, the head's too.
-
-    Checkpoints hold the optimizer's state by stage, so another split would need a migration.
-    """
+    """Stages whose slowest is as fast as can be. Time follows the number of weights multiplied, the head's too."""
     embeddings, blocks, norm = _parts(model)
     if not 2 <= count <= len(blocks) + 1:
         raise ValueError(f"A model of {len(blocks)} layers cannot fill {count} stages. Lower pipeline_stages.")

@@ -31,6 +31,11 @@ def test_modes_evaluation_and_checkpoints_work(tmp_path, layout):
 
 
 @pytest.mark.slow
+def test_the_optimizer_state_follows_a_block_to_another_stage(tmp_path):
+    passes("pipeline", tmp_path, "other_split")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["pipeline2", "pipeline4"], ids=["2 stages, 2 replicas", "4 stages"])
 def test_four_processes(tmp_path, layout):
     passes(layout, tmp_path, "parity", "noise", "replicas", "statistics", "resume", processes=4)

@@ -13,7 +13,7 @@ from transformers import AutoModelForCausalLM, TrainerCallback
 
 from flashdp_kernels.torch_backend import TorchBackend
 from hf_flashdp import model_card
-from hf_flashdp.parallel import world
+from hf_flashdp.parallel import stages, world
 from tests.helpers import Draws, assert_same, flat, make_trainer, own_loss, records, reference, tiny
 
 LAYOUT, FOLDER = sys.argv[1], Path(sys.argv[2])
@@ -143,11 +143,12 @@ def replicas():
     assert STAGES == 1 or all(len(part) < len(list(trainer.model.parameters())) for part in held)
 
 
-def resume():
-    class Stop(TrainerCallback):
-        def on_step_end(self, args, state, control, **kwargs):
-            control.should_training_stop = state.global_step == 2
+class Stop(TrainerCallback):
+    def on_step_end(self, args, state, control, **kwargs):
+        control.should_training_stop = state.global_step == 2
 
+
+def resume():
     held_out = [{**record, "labels": [-100, *record["input_ids"][1:]]} for record in records([6] * 4, seed=1)]
 
     def run(name, checkpoint=None, callbacks=(), **args):
@@ -169,6 +170,32 @@ def resume():
     assert resumed.evaluate()["eval_loss"] == pytest.approx(expected, rel=1e-4)
     changed = run("broken", FOLDER / "broken/checkpoint-2", per_device_train_batch_size=1).privacy_report()
     assert [(e["sampling_rate"] * 18 / REPLICAS, e["steps"]) for e in changed.history] == [(4, 4), (2, 2)]
+
+
+def other_split():
+    """A checkpoint whose stages were cut elsewhere resumes to the weights of a run that was never stopped."""
+
+    def run(name, optim, last, checkpoint=None, callbacks=()):
+        def cut(model, count):
+            first, final = split(model, count)
+            blocks, edge = list(model.transformer.h), 3 - last
+            return [
+                stages.Stage(0, range(edge), [*first.modules[:2], *blocks[:edge]], False),
+                stages.Stage(1, range(edge, 3), [*blocks[edge:], *final.modules[-2:]], True),
+            ]
+
+        args = {"max_steps": 4, "save_strategy": "steps", "save_steps": 2, "optim": optim, "learning_rate": 0.01}
+        model, split = tiny(num_hidden_layers=3), stages.split
+        with mock.patch.object(stages, "split", cut):  # no noise, since each stage has a stream of its own
+            trainer = build(name, model, records([5] * 18), {"insecure_seed": 0}, args, callbacks=callbacks)
+        trainer.train(resume_from_checkpoint=checkpoint)
+        return flat(weights(saved(trainer)))
+
+    # Adagrad makes its state in advance, for the weights of other stages too.
+    for optim, before, after in (("adamw_torch_fused", 1, 2), ("adagrad", 2, 1)):
+        run(f"moved-{optim}", optim, before, callbacks=[Stop()])
+        resumed = run(f"moved-{optim}", optim, after, checkpoint=True)
+        torch.testing.assert_close(resumed, run(f"unmoved-{optim}", optim, after), rtol=0, atol=1e-6)
 
 
 def bypass():
