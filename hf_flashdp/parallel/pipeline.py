@@ -165,11 +165,11 @@ class Pipeline(Split):
         """
         owned = set(self.owned(self.model).values())
         parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
-        state = {}
-        for index in range(self.count):  # the last wins a tied weight
-            part = torch.load(optimizer_file(folder, index), "cpu", weights_only=True, mmap=True)
-            state.update({number: held for number, held in part["state"].items() if parameters[number] in owned})
-        optimizer.load_state_dict({"state": copy.deepcopy(state), "param_groups": part["param_groups"]})
+        parts = [torch.load(optimizer_file(folder, i), "cpu", weights_only=True, mmap=True) for i in range(self.count)]
+        stored = {number: held for part in parts for number, held in part["state"].items()}  # the last wins if tied
+        state = {number: held for number, held in stored.items() if parameters[number] in owned}
+        # A copy, or the optimizer would keep the checkpoint's files mapped.
+        optimizer.load_state_dict({"state": copy.deepcopy(state), "param_groups": parts[self.index]["param_groups"]})
 
     def whole_state_dict(self, model: nn.Module) -> dict[str, Tensor]:
         if self.replica:

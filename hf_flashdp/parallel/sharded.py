@@ -6,6 +6,7 @@ reduce-scatters it, block by block, so no process holds a whole-model gradient.
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ from ..clipping.clipper import Clipper
 from ..clipping.groups import owners
 from ..clipping.patching import guard
 from . import heap, world
-from .split import Split, local
+from .split import Split, local, optimizer_file
 
 
 class Sharded(Split):
@@ -115,6 +116,15 @@ class Sharded(Split):
             parameter.grad = DTensor.from_local(
                 self._totals[name], mesh, placements, shape=parameter.shape, stride=parameter.stride()
             )
+
+    def load_optimizer(self, optimizer: torch.optim.Optimizer, folder: Path) -> None:
+        state = torch.load(optimizer_file(folder, dist.get_rank(self.model_group)), "cpu", weights_only=True)
+        parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+        for index, key in state.pop("sharded"):
+            value = torch.empty_like(parameters[index])
+            local(value).copy_(state["state"][index][key])
+            state["state"][index][key] = value
+        optimizer.load_state_dict(state)
 
     def whole_state_dict(self, model: nn.Module) -> dict[str, Tensor]:
         self.settle()

@@ -77,13 +77,8 @@ class Split(Replicated):
         torch.save({**state, "sharded": sharded}, optimizer_file(folder, dist.get_rank(self.model_group)))
 
     def load_optimizer(self, optimizer: torch.optim.Optimizer, folder: Path) -> None:
-        state = torch.load(optimizer_file(folder, dist.get_rank(self.model_group)), "cpu", weights_only=True)
-        parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
-        for index, key in state.pop("sharded"):
-            value = torch.empty_like(parameters[index])
-            local(value).copy_(state["state"][index][key])
-            state["state"][index][key] = value
-        optimizer.load_state_dict(state)
+        """Called on every process: read its share of what `save_optimizer` wrote."""
+        raise NotImplementedError
 
 
 def optimizer_file(folder: Path, part: int) -> Path:
