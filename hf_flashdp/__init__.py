@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .arguments import PrivacyArguments
-    from .callback import DPCallback
     from .clipping.rules import register_rule
     from .privacy.accounting import epsilon_spent, noise_multiplier_for
-    from .sft import DPSFTTrainer
     from .trainer import DPTrainer
+    from .trainer.callback import DPCallback
+    from .trainer.sft import DPSFTTrainer
 
 __all__ = [
     "DPCallback",
@@ -23,8 +23,8 @@ __all__ = [
 
 # Imported on first use, so that accounting does not wait for torch, and TRL stays optional.
 _HOMES = {
-    "DPCallback": "callback",
-    "DPSFTTrainer": "sft",
+    "DPCallback": "trainer.callback",
+    "DPSFTTrainer": "trainer.sft",
     "DPTrainer": "trainer",
     "PrivacyArguments": "arguments",
     "epsilon_spent": "privacy.accounting",

@@ -20,9 +20,9 @@ from hf_flashdp.privacy.sampling import poisson_draw
 def prepare(megabytes, tokenizer_name):
     from transformers import AutoTokenizer
 
-    from hf_flashdp.cli import corpus
-    from hf_flashdp.cli.data_options import DataOptions
-    from hf_flashdp.cli.documents import Source
+    from hf_flashdp.data import corpus
+    from hf_flashdp.data.documents import Source
+    from hf_flashdp.data.options import DataOptions
 
     tokenizer, generator = AutoTokenizer.from_pretrained(tokenizer_name), random.Random(0)
     words = sorted(word[1:] for word in tokenizer.get_vocab() if len(word) > 8 and word[1:].isalpha())

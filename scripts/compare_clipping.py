@@ -25,7 +25,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, PrinterCallback, T
 from bench.measure import machine
 from bench.non_private import NonPrivateTrainer
 from hf_flashdp import DPTrainer, PrivacyArguments
-from hf_flashdp.cli.corpus import collate
+from hf_flashdp.data.corpus import collate
 
 MODES = {
     "flat": {"clipping": "flat"},

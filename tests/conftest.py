@@ -13,7 +13,11 @@ torch.set_num_threads(1)  # the models are tiny, and pytest-xdist has the other 
 def pytest_collection_modifyitems(items):
     """Whole models are slow in Triton's interpreter, so `make test` keeps only the main comparison."""
     for item in items:
-        if item.path.parent.name == "clipping" and "triton" in item.name and "every_parameter" not in item.name:
+        if (
+            item.path.parent.name in ("clipping", "mechanism")
+            and "triton" in item.name
+            and "every_parameter" not in item.name
+        ):
             item.add_marker(pytest.mark.slow)
 
 
@@ -32,7 +36,7 @@ def quick_runs(request, monkeypatch):
     """Skip the plot and Trainer's garbage collection, which take longer than a tiny run does."""
     monkeypatch.setattr("accelerate.utils.memory.gc", type("NoCollection", (), {"collect": staticmethod(lambda: 0)}))
     if "plot" not in request.node.name:
-        monkeypatch.setattr("hf_flashdp.model_card.write_plot", lambda *_: None)
+        monkeypatch.setattr("hf_flashdp.spending.model_card.write_plot", lambda *_: None)
 
 
 @pytest.fixture

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..budget import Sampling
 from ..privacy import accounting
-from ..report import rounded_up
-from .parsing import Parser, whole_number
+from ..recipes.parsing import Parser, whole_number
+from ..spending.budget import Sampling
+from ..spending.report import rounded_up
 
 
 def run(argv: Sequence[str]) -> None:

@@ -9,7 +9,7 @@ import torch
 from flashdp_kernels import select_backend
 from flashdp_kernels.selftest import self_test
 
-from .parsing import Parser
+from ..recipes.parsing import Parser
 
 _PACKAGES = ("hf_flashdp", "torch", "triton", "transformers", "accelerate", "datasets", "prv-accountant", "peft", "trl")
 

@@ -3,9 +3,9 @@
 import itertools
 from collections.abc import Sequence
 
-from .data_options import DataOptions
-from .documents import Source, open_documents
-from .parsing import Parser, whole_number
+from ..data.documents import Source, open_documents
+from ..data.options import DataOptions
+from ..recipes.parsing import Parser, whole_number
 
 _KEYS = ("text_column", "prompt_column", "completion_column", "messages_column", "encoding")
 
@@ -32,7 +32,8 @@ def run(argv: Sequence[str]) -> None:
     if args.privacy_unit_column:
         facts["units"] = str(len(units))
     if args.tokenizer_name:
-        from . import models, tokenizing
+        from ..data import tokenizing
+        from ..recipes import models
 
         tokenizer = models.load_tokenizer(models.ModelOptions(tokenizer_name=args.tokenizer_name))
         with open_documents(Source(args.file), options, None) as (documents, _):

@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from .parsing import Parser, suggestion
+from ..recipes.parsing import Parser, suggestion
 
 
 def bundled() -> Path:

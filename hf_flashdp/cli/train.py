@@ -10,15 +10,16 @@ from typing import Any
 import torch.distributed as dist
 from transformers import TrainingArguments, set_seed
 
-from .. import model_card, refusals
+from ..data import corpus
+from ..data.documents import MissingSplitError, Source
+from ..data.options import DataOptions
+from ..data.tables import existing_file
+from ..mechanism.session import say
 from ..parallel import world
-from ..session import say
-from ..trainer import DPTrainer
-from . import corpus, dry_run, models
-from .data_options import DataOptions
-from .documents import MissingSplitError, Source
-from .options import Options, parse
-from .tables import existing_file
+from ..recipes import dry_run, models
+from ..recipes.options import Options, parse
+from ..spending import model_card
+from ..trainer import DPTrainer, refusals
 
 
 def run(argv: Sequence[str]) -> None:

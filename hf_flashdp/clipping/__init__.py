@@ -1,1 +1,1 @@
-"""Per-record losses, per-record gradients and their clipping. Nothing here knows Trainer."""
+"""Per-record gradients and their bounds."""

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..fusions.shortcuts import shortcuts
+from ..losses.objectives import Objective
 from .batches import MicroBatch
 from .groups import owners, trainable_parameters
-from .losses import Objective
 from .patching import guard, replaced_forward
 from .rules import Rule, rule_for
 from .rules.call import Call
-from .shortcuts import shortcuts
 from .tape import Plan, Tape
 
 

@@ -1,1 +1,1 @@
-"""The private step, and the layouts that share it out over processes."""
+"""Who holds what? The layouts that share a step out over processes."""

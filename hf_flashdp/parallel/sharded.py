@@ -17,10 +17,10 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor
 
 from ..clipping.batches import Batching, MicroBatch
-from ..clipping.check import made_up_records
 from ..clipping.clipper import Clipper
 from ..clipping.groups import owners
 from ..clipping.patching import guard
+from ..mechanism.check import made_up_records
 from . import heap, world
 from .split import Split, local, optimizer_file
 

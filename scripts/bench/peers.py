@@ -7,7 +7,7 @@ from torch import nn
 from transformers import default_data_collator
 from transformers.pytorch_utils import Conv1D
 
-from hf_flashdp.clipping.losses import mean_cross_entropy, split_labels
+from hf_flashdp.losses.objectives import mean_cross_entropy, split_labels
 
 
 def _with_native_layers(model):

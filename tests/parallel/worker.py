@@ -12,8 +12,8 @@ import torch.distributed as dist
 from transformers import AutoModelForCausalLM, TrainerCallback
 
 from flashdp_kernels.torch_backend import TorchBackend
-from hf_flashdp import model_card
 from hf_flashdp.parallel import stages, world
+from hf_flashdp.spending import model_card
 from tests.helpers import Draws, assert_same, flat, make_trainer, own_loss, records, reference, tiny
 
 LAYOUT, FOLDER = sys.argv[1], Path(sys.argv[2])

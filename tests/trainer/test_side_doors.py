@@ -8,8 +8,8 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from hf_flashdp.model_card import as_text
 from hf_flashdp.privacy.randomness import Secret
+from hf_flashdp.spending.model_card import as_text
 from tests.helpers import make_trainer, records, tiny
 
 TIMES = ("runtime", "per_second", "preparation_time")  # documented as not covered
@@ -54,7 +54,9 @@ def test_the_data_reaches_nothing_except_through_the_noised_sum(tmp_path, monkey
     monkeypatch.setattr("hf_flashdp.parallel.replicated.Replicated.noised_here", lambda self: [self._flat.zero_()])
     results = []
     for index, data in enumerate((records([5] * 12), records([30, 3, 17] * 4, seed=1))):
-        monkeypatch.setattr("hf_flashdp.loader.poisson_draw", lambda *_, size=3 + 4 * index: torch.arange(size))
+        monkeypatch.setattr(
+            "hf_flashdp.mechanism.draws.poisson_draw", lambda *_, size=3 + 4 * index: torch.arange(size)
+        )
         _, output = finished_run(tmp_path / "run", data)
         assert math.isnan(output.training_loss) and not {"train_loss", "total_flos"} & set(output.metrics)
         results.append(contents((tmp_path / "run").rename(tmp_path / str(index))))

@@ -1,0 +1,1 @@
+"""Does an attack agree with ε?"""

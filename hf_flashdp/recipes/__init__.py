@@ -1,0 +1,1 @@
+"""How does a recipe become a model, data and a trainer?"""

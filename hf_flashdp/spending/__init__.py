@@ -1,0 +1,1 @@
+"""What has been spent? The budget, the account, the stored files, the report and the model card."""

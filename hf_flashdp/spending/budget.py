@@ -1,0 +1,71 @@
+"""From the user's settings and what is already spent, to σ and the number of steps that may follow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..arguments import PrivacyArguments
+from ..privacy import accounting
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """N units, of which a step draws `batch_size` on average."""
+
+    population: int
+    batch_size: int
+
+    def __post_init__(self) -> None:
+        if self.population < 1:
+            raise ValueError("The training dataset is empty. Check the file, the column and any filter.")
+        if not 1 <= self.batch_size <= self.population:
+            raise ValueError(
+                f"The expected batch size, {self.batch_size}, must be from 1 to the {self.population} records or "
+                "privacy units there are. Lower per_device_train_batch_size or gradient_accumulation_steps."
+            )
+
+    @property
+    def rate(self) -> float:
+        return self.batch_size / self.population
+
+    @property
+    def steps_per_epoch(self) -> int:
+        return math.ceil(self.population / self.batch_size)
+
+    def planned_steps(self, max_steps: int, epochs: float) -> int:
+        return max_steps if max_steps > 0 else math.ceil(epochs * self.steps_per_epoch)
+
+    def delta(self, given: float | None) -> float:
+        return min(1e-5, 1 / (10 * self.population)) if given is None else float(given)
+
+
+def allowance(
+    privacy: PrivacyArguments, sampling: Sampling, wanted: int, history: Sequence[accounting.Steps] = ()
+) -> tuple[float, int]:
+    """σ, and how many of the `wanted` steps can follow `history` within the target."""
+    target, sigma, rate = privacy.target_epsilon, privacy.noise_multiplier, sampling.rate
+    delta = sampling.delta(privacy.target_delta)
+    if target is None:
+        assert sigma is not None
+        return float(sigma), wanted
+
+    def spent(sigma: float) -> float:
+        return accounting.bound([*history, (sigma, rate, wanted)], delta).epsilon
+
+    if sigma is None and not history:
+        return accounting.calibrate(target, delta, rate, wanted), wanted
+    if sigma is None:
+        # An unchanged plan keeps its σ. A changed one gets a new σ, unless so little is left that the noise
+        # would drown the remaining steps: then it is better to take fewer.
+        sigma, old_rate, _ = history[-1]
+        most = 2 * sigma * max(1, rate / old_rate)
+        if wanted and not 0.99 * target <= spent(sigma) <= target and spent(most) <= target:
+            sigma = accounting.calibrate(target, delta, rate, wanted, history)
+    allowed = accounting.steps_within(target, delta, (sigma, rate, wanted), history)
+    if wanted and not allowed:
+        raise ValueError(
+            f"The privacy budget allows no step: ε = {accounting.bound(history, delta).epsilon:.4g} is spent, and one "
+            f"more step at σ = {sigma:.4g} would pass target_epsilon={target:g}. Raise target_epsilon or "
+            "noise_multiplier."
+        )
+    return float(sigma), allowed

@@ -1,0 +1,70 @@
+"""Which parallel layout the user's settings ask for, and what each cannot do."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from ..parallel import world
+from ..parallel.pipeline import Pipeline
+from ..parallel.replicated import Replicated
+from ..parallel.sharded import Sharded
+
+_FSDP_VARIABLE = "ACCELERATE_USE_FSDP"
+
+
+def wants_sharding(args: Any) -> bool:
+    return bool(args.fsdp) or os.environ.get(_FSDP_VARIABLE, "").lower() == "true"
+
+
+def choose_layout(args: Any, pipeline_stages: int) -> Replicated:
+    if isinstance(pipeline_stages, bool) or not isinstance(pipeline_stages, int) or pipeline_stages < 1:
+        raise ValueError(f"pipeline_stages must be a whole number, 1 or more, not {pipeline_stages!r}.")
+    device = args.device  # this starts the process group
+    world.refuse_independent_copies(args.world_size)
+    if not wants_sharding(args):
+        return Pipeline(device, pipeline_stages, args.seed) if pipeline_stages > 1 else Replicated(device)
+    if pipeline_stages > 1:
+        raise ValueError("fsdp and pipeline_stages cannot be combined. Choose one.")
+    if world.size() == 1:
+        raise ValueError("fsdp needs several processes. Start them with `accelerate launch`, or unset fsdp.")
+    config = args.fsdp_config or {}
+    for key, variable, way_out in (
+        ("cpu_offload", "FSDP_OFFLOAD_PARAMS", "Unset it."),
+        ("cpu_ram_efficient_loading", "FSDP_CPU_RAM_EFFICIENT_LOADING", "Unset it."),
+        ("activation_checkpointing", "FSDP_ACTIVATION_CHECKPOINTING", "Use gradient_checkpointing=True."),
+        ("xla", "", "Unset it."),
+    ):
+        if "true" in (str(config.get(key)).lower(), os.environ.get(variable, "").lower()):
+            raise ValueError(f"Private training does not support the FSDP option {key}. {way_out}")
+    return Sharded(device)
+
+
+@contextlib.contextmanager
+def fsdp_hidden_from_accelerate() -> Iterator[None]:
+    """The layout shards the model itself: accelerate would average gradients, and on CPUs silently use DDP."""
+    value = os.environ.pop(_FSDP_VARIABLE, None)
+    try:
+        yield
+    finally:
+        if value is not None:
+            os.environ[_FSDP_VARIABLE] = value
+
+
+def layout_problems(layout: Replicated, trainer: Any) -> Iterator[str]:
+    if not layout.splits_model:
+        return
+    privacy, is_pipeline = trainer.privacy_args, isinstance(layout, Pipeline)
+    unsupported = {
+        "clipping='flat', which needs a record's norm over the whole model at once,": privacy.clipping == "flat",
+        "a peft model": hasattr(trainer.model, "peft_config"),
+        "model_init": trainer.model_init is not None,
+        "optimizers= (pass optimizer_cls_and_kwargs instead)": trainer.optimizer is not None,
+        "save_on_each_node": trainer.args.save_on_each_node,
+        "privacy_unit_column": is_pipeline and privacy.privacy_unit_column is not None,
+        "per_example_loss": is_pipeline and trainer.per_example_loss is not None,
+        "compute_metrics": is_pipeline and trainer.compute_metrics is not None,
+    }
+    for what, is_used in unsupported.items():
+        if is_used:
+            yield f"{what} does not work with {layout.name}. Leave it out, or use data parallel."
