@@ -37,9 +37,10 @@ $(OLDEST)/.ready: constraints-oldest.txt | $(READY)
 test-oldest: $(OLDEST)/.ready
 	@# The newest huggingface_hub registers a pytest plugin that the oldest lacks, so plugins are named.
 	PYTHONPATH=$(CURDIR)/$(OLDEST) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest -p xdist -p timeout \
-		-q -n 2 --dist worksteal -m "not slow" tests/clipping tests/trainer tests/parallel tests/cli/test_train.py -k "not triton"
+		-q -n 2 --dist worksteal -m "not slow" tests/clipping tests/mechanism tests/spending tests/trainer tests/parallel tests/cli/test_train.py -k "not triton"
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy

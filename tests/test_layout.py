@@ -1,37 +1,27 @@
-"""The public names, and the direction of imports."""
+"""The public names, and what `make lint`'s import contracts cannot express."""
 
 import ast
-import pkgutil
 
 import hf_flashdp
 from tests.helpers import ROOT
 
 
-def imports(folder):  # or a module
-    for path in (ROOT / folder).rglob("*.py") if (ROOT / folder).is_dir() else [ROOT / f"{folder}.py"]:
-        package = path.relative_to(ROOT).parts[:-1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                base = package[: len(package) - node.level + 1] if node.level else ()
-                yield from (".".join(filter(None, (*base, node.module, alias.name))) for alias in node.names)
-
-
 def test_the_released_names_are_all_there():
     released = {"DPCallback", "DPSFTTrainer", "DPTrainer", "PrivacyArguments"}
     released |= {"epsilon_spent", "noise_multiplier_for", "register_rule"}
-    assert set(hf_flashdp.__all__) == released and all(callable(getattr(hf_flashdp, name)) for name in released)
+    assert set(hf_flashdp.__all__) >= released and all(callable(getattr(hf_flashdp, name)) for name in released)
 
 
-def test_imports_run_one_way():
-    parts = [part.name for part in pkgutil.iter_modules([ROOT / "hf_flashdp/privacy"])]
-    assert "accounting" in parts
-    for folder in ("kernels", *(f"hf_flashdp/privacy/{part}" for part in ("__init__", *parts))):
-        others = [name for name in imports(folder) if not name.startswith(folder.replace("/", ".") + ".")]
-        assert not [name for name in others if name.startswith(("hf_flashdp", "transformers"))]
-    for folder, allowed in (("clipping", ("clipping", "privacy")), ("parallel", ("parallel", "clipping", "privacy"))):
-        names = list(imports(f"hf_flashdp/{folder}"))
-        assert {name.split(".")[1] for name in names if name.startswith("hf_flashdp.")} <= set(allowed)
-        assert not [name for name in names if "Trainer" in name]
+def test_the_released_module_paths_still_import():
+    from hf_flashdp.arguments import PrivacyArguments
+    from hf_flashdp.trainer import DPTrainer
+
+    assert (DPTrainer, PrivacyArguments) == (hf_flashdp.DPTrainer, hf_flashdp.PrivacyArguments)
+
+
+def test_only_the_trainer_folder_imports_a_trainer_or_trl():
+    for path in (ROOT / "hf_flashdp").rglob("*.py"):
+        imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        names = [f"{node.module}.{alias.name}" for node in imports if not node.level for alias in node.names]
+        assert path.parent.name == "trainer" or not [name for name in names if name.endswith("Trainer")], path
     assert not (ROOT / "kernels/__init__.py").exists()

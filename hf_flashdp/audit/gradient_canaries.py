@@ -1,4 +1,4 @@
-"""`hf-flashdp audit`: an empirical lower bound on ε, from gradient canaries in one real `DPTrainer` run.
+"""An empirical lower bound on ε, from gradient canaries in one real `DPTrainer` run.
 
 Each canary is a record whose gradient is far above the clipping bound and touches coordinates of its own, one
 in an embedding and one in a linear layer. Half of the canaries are trained on. The attacker sees the final
@@ -7,7 +7,6 @@ the two error rates give a lower bound on the Gaussian-DP parameter μ (Nasr et 
 """
 
 import tempfile
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,7 @@ from transformers import PrinterCallback, TrainingArguments
 
 from ..arguments import PrivacyArguments
 from ..privacy.accounting import gaussian_epsilon
-from ..recipes.parsing import Parser, whole_number
-from ..spending.report import rounded_up
+from ..spending.report import PrivacyReport
 from ..trainer import DPTrainer
 
 _STRENGTH = 1000.0  # a canary's gradient norm in each layer, with C = 1
@@ -49,31 +47,20 @@ def lower_bound(scores: Any, is_member: Any, delta: float, confidence: float) ->
     return gaussian_epsilon(mu, delta)
 
 
-def run(argv: Sequence[str]) -> int:
-    parser = Parser(prog="hf-flashdp audit", description=__doc__)
-    parser.add_argument("--target_epsilon", "--epsilon", type=float, default=4.0)
-    parser.add_argument("--target_delta", "--delta", type=float, default=1e-5)
-    parser.add_argument("--canaries", type=whole_number, default=4000)
-    parser.add_argument("--steps", type=whole_number, default=8)
-    parser.add_argument("--sampling_rate", type=float, default=0.5)
-    parser.add_argument("--confidence", type=float, default=0.99)
-    parser.add_argument("--clipping", default="per_layer")
-    parser.add_argument("--clipping_function", default="abadi")
-    parser.add_argument("--dp_backend", default="auto")
-    args = parser.parse_args(argv)
-    if args.canaries < 100 or args.steps < 1 or not (0 < args.confidence < 1 and 0 < args.sampling_rate <= 1):
-        raise ValueError("An audit needs 100 canaries or more, a step, and a confidence and sampling rate in (0, 1].")
-    settings = ("target_epsilon", "target_delta", "clipping", "clipping_function", "dp_backend")
-    is_member = np.random.default_rng().permutation(args.canaries) < args.canaries // 2
+def attack(
+    privacy: PrivacyArguments, canaries: int, steps: int, sampling_rate: float, confidence: float
+) -> tuple[PrivacyReport, float]:
+    """The run's claim, and the lower bound on ε that the attack shows."""
+    is_member = np.random.default_rng().permutation(canaries) < canaries // 2
     members = np.flatnonzero(is_member).tolist()
-    batch = max(1, round(args.sampling_rate * len(members)))
-    model = CanaryModel(args.canaries)
+    batch = max(1, round(sampling_rate * len(members)))
+    model = CanaryModel(canaries)
     with tempfile.TemporaryDirectory() as folder:
         trainer = DPTrainer(
             model=model,
             args=TrainingArguments(
                 folder,
-                max_steps=args.steps,
+                max_steps=steps,
                 per_device_train_batch_size=-(-batch // 4),
                 gradient_accumulation_steps=4,
                 optim="sgd",
@@ -85,7 +72,7 @@ def run(argv: Sequence[str]) -> int:
                 disable_tqdm=True,
             ),
             train_dataset=[{"input_ids": [member]} for member in members],
-            privacy_args=PrivacyArguments(**{name: getattr(args, name) for name in settings}),
+            privacy_args=privacy,
             per_example_loss=lambda outputs, labels: -_STRENGTH * outputs,
         )
         trainer.remove_callback(PrinterCallback)
@@ -93,11 +80,4 @@ def run(argv: Sequence[str]) -> int:
     with torch.no_grad():
         scores = (model.table.weight[:, 0] + model.linear.weight[0]).cpu().numpy()
     report = trainer.privacy_report()
-    measured = lower_bound(scores, is_member, report.delta, args.confidence)
-    print(f"Claimed:  ε ≤ {rounded_up(report.epsilon)} at δ = {report.delta:g}")
-    print(f"Measured: ε ≥ {measured:.3f}, with {args.confidence * 100:g}% confidence, from {args.canaries} canaries")
-    if measured > report.epsilon:
-        print("VIOLATION: the run leaks more than it claims. Do not train on private data with this installation.")
-        return 1
-    print("Consistent: the attack found no more leakage than is claimed. An audit can refute a claim, not prove it.")
-    return 0
+    return report, lower_bound(scores, is_member, report.delta, confidence)

@@ -1,27 +1,11 @@
-"""`hf-flashdp recipes`, and finding a recipe by name."""
+"""`hf-flashdp recipes`."""
 
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..recipes.parsing import Parser, suggestion
-
-
-def bundled() -> Path:
-    package = Path(__file__).parent.parent
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"  # wheel, or checkout
-
-
-def find(name: str) -> Path:
-    """A file, or else a recipe that comes with the package, as `gpt2_wikitext` or `configs/gpt2_wikitext.yaml`."""
-    path = Path(name).expanduser()
-    if path.is_file():
-        return path
-    own = {recipe.stem: recipe for recipe in bundled().glob("*.yaml")}
-    stem = path.name.removesuffix(".yaml")
-    if stem in own and str(path.parent) in (".", "configs"):
-        return own[stem]
-    raise ValueError(f"There is no recipe {name}.{suggestion(stem, own)} `hf-flashdp recipes` lists the built-in ones.")
+from ..recipes.bundled import bundled
+from ..recipes.parsing import Parser
 
 
 def run(argv: Sequence[str]) -> None:

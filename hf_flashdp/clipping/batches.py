@@ -33,6 +33,7 @@ class MicroBatch:
     inputs: dict[str, Tensor]
     weights: Tensor  # [rows]: the row's share of its unit's loss; zero for a filler row
     units: int
+    fold: int = 1  # how many rows the model makes of each, as of a multiple-choice record's options
 
     def to(self, device: torch.device) -> "MicroBatch":
         inputs = {key: value.to(device, non_blocking=device.type == "cuda") for key, value in self.inputs.items()}

@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..fusions.shortcuts import shortcuts
-from ..losses.objectives import Objective
 from .batches import MicroBatch
 from .groups import owners, trainable_parameters
 from .patching import guard, replaced_forward
@@ -17,12 +15,14 @@ from .rules import Rule, rule_for
 from .rules.call import Call
 from .tape import Plan, Tape
 
+RowLosses = Callable[[nn.Module, Tape], Tensor]  # one loss for each row of the tape's micro-batch
+
 
 class Clipper:
     """Guarantee: a unit adds to each group's accumulators a vector of norm at most `plan.weight` × its bound."""
 
-    def __init__(self, model: nn.Module, objective: Objective, plan: Plan, autocast: torch.dtype | None) -> None:
-        self.model, self.objective, self.plan, self.autocast = model, objective, plan, autocast
+    def __init__(self, model: nn.Module, row_losses: RowLosses, plan: Plan, autocast: torch.dtype | None) -> None:
+        self.model, self.row_losses, self.plan, self.autocast = model, row_losses, plan, autocast
         self.observers: Sequence[Callable[[Tape], None]] = ()
         self._tape: Tape | None = None
 
@@ -34,7 +34,6 @@ class Clipper:
                 if rule := rule_for(module):
                     forward = partial(self._forward, rule, module, module.forward, names)
                     undo.enter_context(replaced_forward(module, forward))
-            undo.enter_context(shortcuts(self.model))
             for name, parameter in trainable_parameters(self.model).items():
                 undo.enter_context(guard(name, parameter))
             yield
@@ -54,7 +53,7 @@ class Clipper:
 
     def loss(self, tape: Tape) -> Tensor:
         """The sum of the units' losses. Its gradient for each row is fixed, whatever the other rows' values."""
-        losses = self.objective.row_losses(self.model, tape)
+        losses = self.row_losses(self.model, tape)
         tape.row_losses = losses.detach()
         return (losses.float() * (tape.batch.weights * self.plan.loss_scale)).sum()
 

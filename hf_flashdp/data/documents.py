@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..recipes.parsing import suggestion
+from ..notices import suggestion
 from .options import DataOptions
 from .tables import MAX_RECORD_CHARACTERS, Table, existing_file, open_table, plain_name, too_long
 

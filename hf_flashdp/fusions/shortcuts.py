@@ -11,6 +11,7 @@ from torch.nn import functional
 from transformers.activations import NewGELUActivation
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
+from flashdp_kernels import Backend
 from flashdp_kernels.torch_backend.attention import attention
 
 from ..clipping.patching import replaced_forward
@@ -20,7 +21,7 @@ _MIN_TOKENS = 96  # below it, PyTorch's own tensors fit in cache
 
 
 @contextlib.contextmanager
-def shortcuts(model: nn.Module) -> Iterator[None]:
+def shortcuts(model: nn.Module, backend: Backend) -> Iterator[None]:
     with contextlib.ExitStack() as undo:
         for module in model.modules():
             if computes_like(module, NewGELUActivation):  # GPT-2's: one pass in place of eight

@@ -55,13 +55,13 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
-def check(clipper: Clipper, batching: Batching) -> tuple[Batching, str | None]:
+def check(clipper: Clipper, objective: Objective, batching: Batching) -> tuple[Batching, str | None]:
     """The fastest batching in which a record's gradient is the same as when it is alone, and why it is not `batching`.
 
     `clipper` is attached and has no accumulators. Its model is in the mode that it will train in.
     """
     model = clipper.model
-    first, second, third, other, short = made_up_records(model, clipper.objective)
+    first, second, third, other, short = made_up_records(model, objective)
     single = dataclasses.replace(batching, size=1, pad=False)
     exact = clipper.autocast is None and all(p.dtype == torch.float32 for p in model.parameters())
     tolerance = 1e-3 if exact and clipper.plan.backend.device.type == "cpu" else 1e-2 if exact else 0.1
@@ -74,7 +74,7 @@ def check(clipper: Clipper, batching: Batching) -> tuple[Batching, str | None]:
 
     with _unchanged_buffers(model):
         _run(clipper, stack(first))  # a gradient that skips clipping is raised here
-    if isinstance(clipper.objective, OwnLoss):
+    if isinstance(objective, OwnLoss):
         return single, "its loss is not the plain cross-entropy"
     try:
         poisoned = stack(first, other, second)  # NaN shows any path, however weak, from one row's loss to another

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..clipping.bounds import Bounds
 from ..clipping.tape import Tape
+from ..spending.budget import STATISTIC_SHARE
 
 
 class Statistic(ABC):
-    share = 0.05
+    share = STATISTIC_SHARE
     sensitivity: float  # the most that one unit can move `sums`, in L2
     sums: Tensor
 

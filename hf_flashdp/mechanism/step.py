@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ..clipping.batches import MicroBatch
 from ..clipping.clipper import Clipper
 from ..parallel import world
-from ..parallel.replicated import Replicated
+from ..parallel.layout import Layout
 from ..privacy.ledger import Ledger
 from ..privacy.randomness import Secret, forked_generators
 from .statistics import Statistic
@@ -15,13 +15,14 @@ from .statistics import Statistic
 @dataclass
 class PrivateStep:
     clipper: Clipper
-    layout: Replicated
+    layout: Layout
     statistics: Sequence[Statistic]
     ledger: Ledger
     secret: Secret
     noise_multiplier: float  # of the whole step: the gradient and the statistics together
     sampling_rate: float
     expected_batch_size: int
+    filler: MicroBatch | None
 
     def __call__(self, draw: Sequence[MicroBatch]) -> None:
         """Leave a noised mean of clipped gradients in `.grad`.
@@ -34,7 +35,7 @@ class PrivateStep:
         std = self.gradient_noise_multiplier * plan.bounds.max_norm / self.expected_batch_size
         self.layout.begin_step()
         with forked_generators(self._key("dropout"), plan.backend.device):
-            self.layout.accumulate(self.clipper, draw)
+            self.layout.accumulate(self.clipper, draw, self.filler)
         if std:
             plan.backend.add_noise(self.layout.noised_here(), std, self._key("noise"))
         self.layout.sum_over_replicas()

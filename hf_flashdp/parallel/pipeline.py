@@ -29,6 +29,9 @@ _ROUND = 32  # micro-batches in one schedule: it bounds what waits for a tied we
 
 
 class Pipeline(Split):
+    runs_whole_model = False
+    unsupported = Split.unsupported | {"units", "own loss", "compute_metrics"}
+
     def __init__(self, device: torch.device, count: int, seed: int) -> None:
         if world.size() % count:
             raise ValueError(
@@ -80,7 +83,7 @@ class Pipeline(Split):
         elif self._tied is not None and self.index == 0:
             dist.recv(self._tied.detach(), self._last, group=self.model_group)
 
-    def accumulate(self, clipper: Clipper, draw: Sequence[MicroBatch]) -> None:
+    def accumulate(self, clipper: Clipper, draw: Sequence[MicroBatch], filler: MicroBatch | None) -> None:
         self._refresh_tied_copy()
         for start in range(0, len(draw), _ROUND):
             self._accumulate_round(clipper, draw[start : start + _ROUND])
@@ -140,7 +143,7 @@ class Pipeline(Split):
         return torch.empty(shape, dtype=self.model.dtype, device=self.device)
 
     @torch.no_grad()
-    def evaluation_loss(self, inputs: dict[str, Tensor], autocast: contextlib.AbstractContextManager[Any]) -> Tensor:
+    def evaluation_loss(self, model: nn.Module, inputs: dict[str, Tensor]) -> Tensor:
         """The loss on this process's batch. Every stage brings a batch, and they all pass through together."""
         self._refresh_tied_copy()
         batches = world.gather({key: value.cpu() for key, value in inputs.items()}, self.model_group)
@@ -154,11 +157,10 @@ class Pipeline(Split):
                 losses[index] = self.model(**batches[index], use_cache=False).loss
                 return losses[index, None].clone()
 
-        with autocast:
-            schedule.run(forward, None, self.count, self._like_hidden(batches[0]), self.model_group, self.device)
+        schedule.run(forward, None, self.count, self._like_hidden(batches[0]), self.model_group, self.device)
         return world.add_up(losses, self.model_group)[self.index]
 
-    def load_optimizer(self, optimizer: torch.optim.Optimizer, folder: Path) -> None:
+    def _load_optimizer(self, optimizer: torch.optim.Optimizer, folder: Path) -> None:
         """Each weight's state comes from the stage that saved it, wherever the model was cut then.
 
         Every stage's optimizer numbers the whole model's weights. The files are mapped, so only this stage's is read.

@@ -16,11 +16,10 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor
 
-from ..clipping.batches import Batching, MicroBatch
+from ..clipping.batches import MicroBatch
 from ..clipping.clipper import Clipper
 from ..clipping.groups import owners
 from ..clipping.patching import guard
-from ..mechanism.check import made_up_records
 from . import heap, world
 from .split import Split, local, optimizer_file
 
@@ -93,12 +92,14 @@ class Sharded(Split):
         self.settle()
         super().begin_step()
 
-    def accumulate(self, clipper: Clipper, draw: Sequence[MicroBatch]) -> None:
+    def accumulate(self, clipper: Clipper, draw: Sequence[MicroBatch], filler: MicroBatch | None) -> None:
         # Every pass is a series of collectives, so a replica that drew less runs weightless ones.
-        filler = Batching(1).stack([made_up_records(clipper.model, clipper.objective)[:1]]).weightless()
+        assert filler is not None
         try:
             self.publish()  # FSDP adds its shard of each sum to `.grad`
-            super().accumulate(clipper, [*draw, *[filler] * (max(world.gather(len(draw))) - len(draw))])
+            for batch in (*draw, *[filler] * (max(world.gather(len(draw))) - len(draw))):
+                clipper.accumulate(batch)
+                heap.trim(self.device)
         finally:
             for parameter in self.parameters.values():
                 parameter.grad = None  # it has no noise yet
@@ -117,7 +118,7 @@ class Sharded(Split):
                 self._totals[name], mesh, placements, shape=parameter.shape, stride=parameter.stride()
             )
 
-    def load_optimizer(self, optimizer: torch.optim.Optimizer, folder: Path) -> None:
+    def _load_optimizer(self, optimizer: torch.optim.Optimizer, folder: Path) -> None:
         state = torch.load(optimizer_file(folder, dist.get_rank(self.model_group)), "cpu", weights_only=True)
         parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
         for index, key in state.pop("sharded"):

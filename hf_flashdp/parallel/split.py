@@ -1,43 +1,43 @@
 """What the layouts that split the model have in common: its norm, its weights and its optimizer state."""
 
 import json
+from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import torch
 import torch.distributed as dist
 from safetensors import safe_open
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 from transformers.utils import SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME, cached_file
 
 from flashdp_kernels.gradients import squared_norms
 
 from . import world
-from .replicated import Replicated
+from .layout import Layout, Stock
+
+_SCHEDULER_NAME = "scheduler.pt"  # as Trainer calls it
 
 
 def local(value: Tensor) -> Tensor:
     return value.to_local() if isinstance(value, DTensor) else value
 
 
-class Split(Replicated):
+class Split(Layout):
     """A layout in which no process holds the whole model."""
 
     splits_model = True
-    model_group: Any = None  # the processes that hold one whole model between them
+    unsupported = frozenset({"flat", "peft", "model_init", "optimizers", "save_on_each_node"})
+    model_group: dist.ProcessGroup | None = None  # the processes that hold one whole model between them
 
-    def whole_state_dict(self, model: nn.Module) -> dict[str, Tensor]:
-        """Called on every process. The first gets the whole model's weights, on its CPU."""
-        raise NotImplementedError
-
-    def settle(self) -> None:
-        """Called on every process: bring the parameters to their resting state."""
+    def gradient_clipper(self, stock: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        return self._clip_grad_norm
 
     @torch.no_grad()
-    def clip_grad_norm_(self, _: Iterable[Tensor], max_norm: float, norm_type: int = 2) -> Tensor:
-        """`max_grad_norm`, on the noised gradient of the whole model."""
+    def _clip_grad_norm(self, _: Iterable[Tensor], max_norm: float, norm_type: int = 2) -> Tensor:
         gradients = [local(parameter.grad) for parameter in self.parameters.values() if parameter.grad is not None]
         square = torch.zeros(1, device=self.device)
         for gradient in gradients:
@@ -70,15 +70,27 @@ class Split(Replicated):
                     stored = stored[dist.get_rank() * rows :][:rows]
                 local(value).copy_(stored)
 
-    def save_optimizer(self, optimizer: torch.optim.Optimizer, folder: Path) -> None:
-        state = optimizer.state_dict()
-        sharded = [(i, key) for i, held in state["state"].items() for key in held if isinstance(held[key], DTensor)]
-        state["state"] = {i: {key: local(held[key]) for key in held} for i, held in state["state"].items()}
-        torch.save({**state, "sharded": sharded}, optimizer_file(folder, dist.get_rank(self.model_group)))
+    def restore_weights(self, model: nn.Module, folder: str, stock: Stock) -> None:
+        self.load_weights(model, folder)
 
-    def load_optimizer(self, optimizer: torch.optim.Optimizer, folder: Path) -> None:
-        """Called on every process: read its share of what `save_optimizer` wrote."""
-        raise NotImplementedError
+    def save_optimizer(self, optimizer: Optimizer, scheduler: LRScheduler, folder: Path, stock: Stock) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        if world.rank() < dist.get_world_size(self.model_group):  # one whole model's worth
+            state = optimizer.state_dict()
+            by_index = state["state"].items()
+            sharded = [(i, key) for i, held in by_index for key in held if isinstance(held[key], DTensor)]
+            state["state"] = {i: {key: local(held[key]) for key in held} for i, held in by_index}
+            torch.save({**state, "sharded": sharded}, optimizer_file(folder, dist.get_rank(self.model_group)))
+        if world.rank() == 0:
+            torch.save(scheduler.state_dict(), folder / _SCHEDULER_NAME)
+
+    def restore_optimizer(self, optimizer: Optimizer, scheduler: LRScheduler, folder: Path, stock: Stock) -> None:
+        if (folder / _SCHEDULER_NAME).is_file():
+            self._load_optimizer(optimizer, folder)
+            scheduler.load_state_dict(torch.load(folder / _SCHEDULER_NAME, weights_only=True))
+
+    @abstractmethod
+    def _load_optimizer(self, optimizer: Optimizer, folder: Path) -> None: ...
 
 
 def optimizer_file(folder: Path, part: int) -> Path:

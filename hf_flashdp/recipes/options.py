@@ -10,9 +10,10 @@ import torch
 from transformers import HfArgumentParser, TrainingArguments
 
 from ..arguments import PrivacyArguments, option
-from ..cli import recipes
 from ..data.options import DataOptions
-from .parsing import Parser, suggestion, whole_number
+from ..notices import suggestion
+from . import bundled
+from .parsing import Parser, whole_number
 from .recipe_file import read_recipe, typed
 
 
@@ -74,7 +75,7 @@ def parse(argv: Sequence[str]) -> Options:
         raise ValueError(f"Unknown flag {unknown[0]}.{suggestion(unknown[0].lstrip('-').split('=')[0], actions)}")
     flags, values = vars(namespace), {}
     if has_recipe:
-        path = recipes.find(argv[0])
+        path = bundled.find(argv[0])
         for key, value in read_recipe(path).items():
             if key not in actions:
                 raise ValueError(f"{path} has the unknown key '{key}'.{suggestion(key, actions)}")

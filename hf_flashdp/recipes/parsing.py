@@ -1,8 +1,6 @@
 """Argument parsing that the commands share."""
 
 import argparse
-import difflib
-from collections.abc import Iterable
 from typing import NoReturn
 
 
@@ -11,11 +9,6 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See `{self.prog} --help`.")
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word.lower().replace("-", "_"), list(known), n=1)
-    return f" Did you mean '{close[0]}'?" if close else ""
 
 
 def whole_number(text: str) -> int:

@@ -9,13 +9,12 @@ from typing import Any
 from transformers.utils import cached_file
 
 from ..arguments import PrivacyArguments
-from ..mechanism.session import say
-from ..mechanism.statistics import Statistic
+from ..notices import say
 from ..parallel import world
 from ..privacy import accounting
 from ..privacy.ledger import Ledger
 from . import storage
-from .budget import Sampling
+from .budget import STATISTIC_SHARE, Sampling
 from .report import PrivacyReport, adds_up
 
 
@@ -108,7 +107,7 @@ class Account:
             per_sample_max_grad_norm=float(privacy.per_sample_max_grad_norm),
             clipping=privacy.clipping,
             clipping_function=privacy.clipping_function,
-            gradient_noise_multiplier=sigma / (1 - len(released) * Statistic.share) ** 0.5,
+            gradient_noise_multiplier=sigma / (1 - len(released) * STATISTIC_SHARE) ** 0.5,
             also_released=released,
             insecure_seed=self.spending.insecure_seed,
             log_raw_train_metrics=self.spending.log_raw_train_metrics,

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from ..arguments import PrivacyArguments
 from ..privacy import accounting
 
+STATISTIC_SHARE = 0.05  # of a step's σ⁻², for each statistic that is released beside the gradient
+
 
 @dataclass(frozen=True)
 class Sampling:

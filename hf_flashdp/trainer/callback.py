@@ -4,7 +4,7 @@ from typing import Any
 
 from transformers import ProgressCallback, TrainerCallback
 
-from ..mechanism.session import say
+from ..notices import say
 from ..spending.report import rounded_up
 
 

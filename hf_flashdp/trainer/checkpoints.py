@@ -4,17 +4,16 @@ import contextlib
 import re
 import shutil
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import torch
+from torch import nn
 from transformers import Trainer
-from transformers.trainer import SCHEDULER_NAME, TRAINER_STATE_NAME
+from transformers.trainer import TRAINER_STATE_NAME
 from transformers.trainer_utils import rotate_checkpoints
 
 from ..parallel import world
-from ..parallel.replicated import Replicated
-from ..parallel.split import Split
+from ..parallel.layout import Layout
 from ..spending.storage import flush_to_disk
 
 _STAGING = "_saving"  # Trainer does not push names that begin with an underscore
@@ -22,7 +21,7 @@ _REPLACED = "-replaced"
 
 
 @contextlib.contextmanager
-def temporarily(target: Any, **values: Any) -> Iterator[None]:
+def temporarily(target: object, **values: object) -> Iterator[None]:
     previous = {name: getattr(target, name) for name in values}
     vars(target).update(values)
     try:
@@ -41,13 +40,13 @@ def last_checkpoint(run_folder: Path) -> str:
 
 
 class CheckpointingTrainer(Trainer):
-    _layout: Replicated
+    _layout: Layout
     _staging: Path | None = None
 
-    def _get_output_dir(self, trial: Any) -> str:
+    def _get_output_dir(self, trial: object) -> str:
         return str(self._staging or super()._get_output_dir(trial))
 
-    def _save_checkpoint(self, model: Any, trial: Any) -> None:
+    def _save_checkpoint(self, model: nn.Module, trial: object) -> None:
         """Write beside the final place and rename. Older checkpoints are removed only after that."""
         run_folder, name = Path(self.args.output_dir), f"checkpoint-{self.state.global_step}"
         staging, final = run_folder / _STAGING, run_folder / name
@@ -78,36 +77,21 @@ class CheckpointingTrainer(Trainer):
                 use_mtime=True,
             )
 
-    def _save_weights(self, folder: str) -> None:
-        whole = self._layout.whole_state_dict(self.model) if isinstance(self._layout, Split) else None
-        if self.args.should_save:
-            self._save(folder, state_dict=whole)
-
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
-        if not isinstance(self._layout, Split):
-            return super()._save_optimizer_and_scheduler(output_dir)
-        Path(output_dir).mkdir(parents=True, exist_ok=True)
-        if world.rank() < torch.distributed.get_world_size(self._layout.model_group):  # one whole model's worth
-            self._layout.save_optimizer(self.optimizer, Path(output_dir))
-        if self.args.should_save:
-            torch.save(self.lr_scheduler.state_dict(), Path(output_dir, SCHEDULER_NAME))
+        stock = partial(super()._save_optimizer_and_scheduler, output_dir)
+        self._layout.save_optimizer(self.optimizer, self.lr_scheduler, Path(output_dir), stock)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        if not isinstance(self._layout, Split):
-            return super()._load_optimizer_and_scheduler(checkpoint)
-        if checkpoint is not None and Path(checkpoint, SCHEDULER_NAME).is_file():
-            self._layout.load_optimizer(self.optimizer, Path(checkpoint))
-            self.lr_scheduler.load_state_dict(torch.load(Path(checkpoint, SCHEDULER_NAME), weights_only=True))
+        if checkpoint is not None:
+            stock = partial(super()._load_optimizer_and_scheduler, checkpoint)
+            self._layout.restore_optimizer(self.optimizer, self.lr_scheduler, Path(checkpoint), stock)
 
-    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: Any = None) -> None:
-        if not isinstance(self._layout, Split):
-            return super()._load_from_checkpoint(resume_from_checkpoint, model)
-        self._layout.load_weights(self.model, resume_from_checkpoint)
+    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: nn.Module | None = None) -> None:
+        stock = partial(super()._load_from_checkpoint, resume_from_checkpoint, model)
+        self._layout.restore_weights(self.model, resume_from_checkpoint, stock)
 
     def _load_best_model(self) -> None:
-        if not isinstance(self._layout, Split):
-            return super()._load_best_model()
-        self._layout.load_weights(self.model, self.state.best_model_checkpoint)
+        self._layout.restore_weights(self.model, self.state.best_model_checkpoint, super()._load_best_model)
 
 
 def _move_into_place(draft: Path, final: Path) -> None:

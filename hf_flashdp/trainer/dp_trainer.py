@@ -22,12 +22,12 @@ from ..clipping.bounds import Bounds
 from ..clipping.groups import ClipGroup, partition
 from ..clipping.refusals import refuse_unsafe_model
 from ..losses.objectives import Custom, PerExampleLoss, built_in_objective
+from ..mechanism import assembly
 from ..mechanism.check import pad_token_id
 from ..mechanism.draws import Draws, PoissonSampler, Units, draw_loader
-from ..mechanism.session import Session, say
+from ..mechanism.session import Session
+from ..notices import say
 from ..parallel import world
-from ..parallel.pipeline import Pipeline
-from ..parallel.split import Split
 from ..privacy.randomness import Secret
 from ..spending import model_card, storage
 from ..spending.account import Account
@@ -70,6 +70,7 @@ class DPTrainer(CheckpointingTrainer):
         self._layout = layouts.choose_layout(args, pipeline_stages)
         self._account = Account(privacy_args)
         self._session: Session | None = None
+        self._patches = contextlib.ExitStack()
         self._accumulation = args.gradient_accumulation_steps
         self._units: tuple[Any, Units] | None = None
 
@@ -89,7 +90,7 @@ class DPTrainer(CheckpointingTrainer):
         callback._trainer = self
         self.add_callback(callback)
 
-        refusals.refuse(layouts.layout_problems(self._layout, self))
+        refusals.refuse(layouts.layout_problems(self._layout, self, privacy_args, per_example_loss is not None))
         self._refuse_unsafe()
         if self.train_dataset is not None:
             self._warn_of_weak_settings()
@@ -99,7 +100,7 @@ class DPTrainer(CheckpointingTrainer):
     def clip_groups(self) -> list[ClipGroup]:
         """The whole model's groups, with their current bounds."""
         groups = partition(self.model, self.privacy_args.clipping)
-        bounds = self._session.bounds if self._session else self._bounds(len(groups))
+        bounds = self._session.clipper.plan.bounds if self._session else self._bounds()
         return [ClipGroup(names, bound) for names, bound in zip(groups, bounds.values.tolist(), strict=True)]
 
     def privacy_report(self) -> PrivacyReport:
@@ -163,8 +164,7 @@ class DPTrainer(CheckpointingTrainer):
             raise RuntimeError("A private step runs only inside train(), on its own draws, with DPCallback in place.")
         if callable(getattr(self.optimizer, "train", None)):
             self.optimizer.train()
-        self._session.take_step(inputs.batches)
-        return self._session.raw_loss.latest  # zero, unless log_raw_train_metrics is set
+        return self._session.take_step(inputs.batches)
 
     def floating_point_ops(self, inputs: Any) -> int:
         return super().floating_point_ops(inputs) if self.privacy_args.log_raw_train_metrics else 0
@@ -188,9 +188,11 @@ class DPTrainer(CheckpointingTrainer):
         skipped = 0 if self.args.ignore_data_skip else self.state.global_step % sampling.steps_per_epoch
         loader.batch_sampler.position = account.ledger.steps - skipped
         objective = self._custom_loss(draws.first_record) or built_in_objective(self.model)
-        self._session = session = Session(self.model, self._layout, privacy, self._autocast, self._bounds)
-        draws.batching = session.attach(objective, draws.batching, sampling.batch_size)
-        session.arm(account.ledger, sampling, sigma, allowed)
+        settings = (objective, draws.batching, self._bounds(), sampling.batch_size, self._autocast)
+        ready = self._patches.enter_context(assembly.prepared(self.model, self._layout, privacy, *settings))
+        draws.batching = ready.batching
+        step = assembly.private_step(ready, self._layout, privacy, account.ledger, sampling, sigma)
+        self._session = session = Session(step, ready.mode, allowed)
         target = "none" if privacy.target_epsilon is None else f"{privacy.target_epsilon:g}"
         say(
             f"N = {sampling.population}, expected batch = {sampling.batch_size}, q = {sampling.rate:.4g}, "
@@ -201,8 +203,8 @@ class DPTrainer(CheckpointingTrainer):
     def _end_session(self) -> None:
         if self._session is not None:
             self._account.clip_scales = self._clip_scales()
-            session, self._session = self._session, None
-            session.close()
+        self._session = None
+        self._patches.close()
 
     # Releases. Each puts the count on disk first.
 
@@ -212,8 +214,7 @@ class DPTrainer(CheckpointingTrainer):
             for placeholder in ("loss", "train_loss", "total_flos"):
                 logs.pop(placeholder, None)
         if self._session is not None and "learning_rate" in logs:
-            for statistic in self._session.step.statistics:
-                logs.update(statistic.take_logs())
+            logs.update(self._session.take_logs())
         if self._account.noise_multiplier is not None:
             logs["epsilon"] = self.privacy_report().epsilon
         super().log(logs, *args, **kwargs)
@@ -225,11 +226,12 @@ class DPTrainer(CheckpointingTrainer):
 
     def prediction_step(self, model: Any, inputs: Any, prediction_loss_only: bool, *args: Any, **kwargs: Any) -> Any:
         self._record_release()
-        if not isinstance(self._layout, Pipeline):
+        if self._layout.runs_whole_model:
             return super().prediction_step(model, inputs, prediction_loss_only, *args, **kwargs)
         if not prediction_loss_only:
             raise ValueError("A pipeline evaluates the loss only. To predict, call save_model and load the result.")
-        return self._layout.evaluation_loss(inputs, self.autocast_smart_context_manager()), None, None
+        with self.autocast_smart_context_manager():
+            return self._layout.evaluation_loss(model, inputs), None, None
 
     def compute_loss(self, model: Any, inputs: Any, return_outputs: bool = False, **kwargs: Any) -> Any:
         """Evaluation's loss. Training never calls this."""
@@ -245,7 +247,9 @@ class DPTrainer(CheckpointingTrainer):
         folder = Path(output_dir or self.args.output_dir)
         self._write_report(folder)  # first, so that weights never lie beside an ε below their own
         with temporarily(self.args, gradient_accumulation_steps=self._accumulation):
-            self._save_weights(str(folder))
+            whole = self._layout.whole_state_dict(self.model)
+            if self.args.should_save:
+                self._save(str(folder), state_dict=whole)
         if self.args.should_save:
             model_card.write_statement(folder, self.privacy_report())
         if self.args.push_to_hub and not _internal_call:
@@ -296,8 +300,7 @@ class DPTrainer(CheckpointingTrainer):
         self._autocast = {"bf16": torch.bfloat16, "fp16": torch.float16}.get(accelerator.mixed_precision)
         accelerator.prepare_model = lambda model, *_, **__: model
         accelerator.scaler, accelerator.native_amp = None, False
-        if isinstance(self._layout, Split):
-            accelerator.clip_grad_norm_ = self._layout.clip_grad_norm_
+        accelerator.clip_grad_norm_ = self._layout.gradient_clipper(accelerator.clip_grad_norm_)
 
     def _refuse_unsafe(self) -> None:
         self.privacy_args.__post_init__()
@@ -344,14 +347,14 @@ class DPTrainer(CheckpointingTrainer):
 
     def _clip_scales(self) -> list[float] | None:
         is_live = self._session is not None and self.privacy_args.clipping == "adaptive"
-        return self._session.bounds.scales.tolist() if self._session and is_live else self._account.clip_scales
+        return (
+            self._session.clipper.plan.bounds.scales.tolist()
+            if self._session and is_live
+            else self._account.clip_scales
+        )
 
-    def _bounds(self, groups: int) -> Bounds:
-        privacy, scales = self.privacy_args, self._account.clip_scales
-        bounds = Bounds(groups, privacy.per_sample_max_grad_norm, privacy.clipping_function, self.args.device)
-        if privacy.clipping == "adaptive" and scales and len(scales) == groups:
-            bounds.rescale(torch.tensor(scales, device=self.args.device))
-        return bounds
+    def _bounds(self) -> Bounds:
+        return assembly.bounds_for(self.model, self.privacy_args, self._account.clip_scales, self.args.device)
 
 
 class _Draw(dict[str, Any]):

@@ -3,9 +3,12 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from typing import Any
 
+from transformers import Trainer, TrainingArguments
+
+from ..arguments import PrivacyArguments
 from ..parallel import world
+from ..parallel.layout import Layout
 from ..parallel.pipeline import Pipeline
 from ..parallel.replicated import Replicated
 from ..parallel.sharded import Sharded
@@ -13,11 +16,11 @@ from ..parallel.sharded import Sharded
 _FSDP_VARIABLE = "ACCELERATE_USE_FSDP"
 
 
-def wants_sharding(args: Any) -> bool:
+def wants_sharding(args: TrainingArguments) -> bool:
     return bool(args.fsdp) or os.environ.get(_FSDP_VARIABLE, "").lower() == "true"
 
 
-def choose_layout(args: Any, pipeline_stages: int) -> Replicated:
+def choose_layout(args: TrainingArguments, pipeline_stages: int) -> Layout:
     if isinstance(pipeline_stages, bool) or not isinstance(pipeline_stages, int) or pipeline_stages < 1:
         raise ValueError(f"pipeline_stages must be a whole number, 1 or more, not {pipeline_stages!r}.")
     device = args.device  # this starts the process group
@@ -51,20 +54,17 @@ def fsdp_hidden_from_accelerate() -> Iterator[None]:
             os.environ[_FSDP_VARIABLE] = value
 
 
-def layout_problems(layout: Replicated, trainer: Any) -> Iterator[str]:
-    if not layout.splits_model:
-        return
-    privacy, is_pipeline = trainer.privacy_args, isinstance(layout, Pipeline)
-    unsupported = {
-        "clipping='flat', which needs a record's norm over the whole model at once,": privacy.clipping == "flat",
-        "a peft model": hasattr(trainer.model, "peft_config"),
-        "model_init": trainer.model_init is not None,
-        "optimizers= (pass optimizer_cls_and_kwargs instead)": trainer.optimizer is not None,
-        "save_on_each_node": trainer.args.save_on_each_node,
-        "privacy_unit_column": is_pipeline and privacy.privacy_unit_column is not None,
-        "per_example_loss": is_pipeline and trainer.per_example_loss is not None,
-        "compute_metrics": is_pipeline and trainer.compute_metrics is not None,
+def layout_problems(layout: Layout, trainer: Trainer, privacy: PrivacyArguments, has_own_loss: bool) -> Iterator[str]:
+    features = {
+        "flat": ("clipping='flat', which needs a record's norm over the whole model,", privacy.clipping == "flat"),
+        "peft": ("a peft model", hasattr(trainer.model, "peft_config")),
+        "model_init": ("model_init", trainer.model_init is not None),
+        "optimizers": ("optimizers= (pass optimizer_cls_and_kwargs instead)", trainer.optimizer is not None),
+        "save_on_each_node": ("save_on_each_node", trainer.args.save_on_each_node),
+        "units": ("privacy_unit_column", privacy.privacy_unit_column is not None),
+        "own loss": ("per_example_loss", has_own_loss),
+        "compute_metrics": ("compute_metrics", trainer.compute_metrics is not None),
     }
-    for what, is_used in unsupported.items():
-        if is_used:
+    for name, (what, is_used) in features.items():
+        if is_used and name in layout.unsupported:
             yield f"{what} does not work with {layout.name}. Leave it out, or use data parallel."

@@ -10,10 +10,10 @@ from transformers import DataCollatorForSeq2Seq, default_data_collator
 
 from hf_flashdp import PrivacyArguments
 from hf_flashdp.clipping.batches import Batching
-from hf_flashdp.clipping.bounds import Bounds
+from hf_flashdp.clipping.groups import partition
 from hf_flashdp.fusions import shortcuts
 from hf_flashdp.losses.objectives import CausalLM
-from hf_flashdp.mechanism.session import Session
+from hf_flashdp.mechanism import assembly
 from hf_flashdp.parallel.replicated import Replicated
 from tests.helpers import assert_same, clipped_sum, flat, make_trainer, records, reference, tiny, tiny_tokenizer
 
@@ -25,19 +25,15 @@ def sums(model, device, draws, size=3, autocast=None, norm=C, **privacy):
     privacy = PrivacyArguments(noise_multiplier=1.0, per_sample_max_grad_norm=norm, **privacy)
     layout, results = Replicated(device), []
 
-    def bounds(count):
-        made = Bounds(count, norm, privacy.clipping_function, device)
-        if privacy.clipping == "adaptive":
-            made.rescale(torch.linspace(0.1, 3, count, device=device))
-        return made
-
-    with Session(model.to(device), layout, privacy, autocast, bounds) as session:
-        batching = session.attach(CausalLM(), Batching(size), expected_batch_size=1)
+    scales = torch.linspace(0.1, 3, len(partition(model, privacy.clipping))).tolist()
+    bounds = assembly.bounds_for(model.to(device), privacy, scales, device)
+    with assembly.prepared(model, layout, privacy, CausalLM(), Batching(size), bounds, 1, autocast) as ready:
+        batching = ready.batching
         for units in draws:
             layout.begin_step()
-            layout.accumulate(session.clipper, batching.cut([[default_data_collator([r]) for r in u] for u in units]))
+            layout.accumulate(ready.clipper, batching.cut([[default_data_collator([r]) for r in u] for u in units]))
             results.append({name: layout.total_of(name).double().cpu() for name in layout.parameters})
-    return results, list(zip(session.groups, session.bounds.values.tolist(), strict=True))
+    return results, list(zip(ready.clipper.plan.groups, bounds.values.tolist(), strict=True))
 
 
 def neighbours(backend, count):

@@ -33,7 +33,7 @@ class Call:
         """
         rows = self.tape.rows
         if rows > 1 and value.ndim > feature_dims and len(value) == 1:
-            return value.expand(rows, *value.shape[1:])
+            return value.expand(rows * self.tape.batch.fold, *value.shape[1:])
         if rows > 1 and (value.ndim <= feature_dims or len(value) % rows):
             raise LayoutError(f"the input of '{next(iter(self.names.values()))}' does not have one row per record")
         return value
