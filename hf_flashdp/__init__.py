@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from .trainer.callback import DPCallback
     from .trainer.sft import DPSFTTrainer
 
+__version__ = "0.1.0"
+
 __all__ = [
     "DPCallback",
     "DPSFTTrainer",

@@ -5,6 +5,8 @@ import io
 import sys
 from collections.abc import Sequence
 
+from .. import __version__
+
 _COMMANDS = {
     "train": "train a language model privately, from a recipe, flags or both",
     "budget": "σ for an ε, or ε for a σ, without loading a model",
@@ -22,6 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     name, *arguments = (sys.argv[1:] if argv is None else argv) or [""]
     if name in ("-h", "--help"):
         print(_USAGE)
+        return 0
+    if name in ("-V", "--version"):
+        print(f"hf-flashdp {__version__}")
         return 0
     if name not in _COMMANDS:
         print(f"hf-flashdp: error: unknown command {name!r}\n{_USAGE}" if name else _USAGE, file=sys.stderr)
