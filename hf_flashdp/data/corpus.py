@@ -21,7 +21,7 @@ from . import tokenizing
 from .documents import Source, open_documents
 from .options import DataOptions
 
-_CACHE_VERSION = 1
+_CACHE_VERSION = 2
 # Options that do not change the records of a given source.
 _NOT_IN_KEY = ("cache_dir", "overwrite_cache", "streaming", "max_train_samples", "max_eval_samples", "validation_file")
 
@@ -70,6 +70,11 @@ def prepare(
     source: Source, options: DataOptions, tokenizer: Any, block_size: int, limit: int | None, unit_column: str | None
 ) -> Corpus:
     """Tokenise `source`, unless the cache has it. Of several processes, one does the work and the others wait."""
+    if limit and unit_column:
+        raise ValueError(
+            "max_train_samples cannot go with privacy_unit_column: keeping the first records would let one person "
+            "decide who else is in. Unset it, and train for fewer steps with max_steps."
+        )
     settings = {key: value for key, value in dataclasses.asdict(options).items() if key not in _NOT_IN_KEY}
     key = [_CACHE_VERSION, source.identity(), settings, _fingerprint(tokenizer), block_size, limit, unit_column]
     root = Path(options.cache_dir or HF_HOME, "hf_flashdp").expanduser()
@@ -116,7 +121,7 @@ def _write(
         for tokens, unit in itertools.islice(records, limit):
             count, end = count + 1, end + len(tokens)
             tokens_file.write(tokens.tobytes())
-            index_file.write(np.int64(end).tobytes() + hashlib.blake2b(unit.encode(), digest_size=8).digest())
+            index_file.write(np.int64(end).tobytes() + unit)
     if not count:
         raise ValueError(
             f"{source.file or source.dataset} is empty once blank rows are left out, or nothing in it fills a record "

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..notices import suggestion
+from ..privacy.identity import UnknownUnitError, unit_key
 from .options import DataOptions
 from .tables import MAX_RECORD_CHARACTERS, Table, existing_file, open_table, plain_name, too_long
 
@@ -19,7 +19,7 @@ Messages = list[dict[str, Any]]
 class Document(NamedTuple):
     prompt: str | Messages | None  # not trained on
     content: str | Messages
-    unit: str
+    unit: bytes
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def open_documents(
                 value = _value(row, content, where, is_chat, may_be_chat=is_chat or bool(prompt))
                 if not (value.strip() if isinstance(value, str) else value):
                     continue
-                unit = _unit(row, unit_column, where) if unit_column else str(number)
+                unit = _unit(row, unit_column, where) if unit_column else unit_key(number)
                 yield Document(_value(row, prompt, where, False, True) if prompt else None, value, unit)
 
         yield documents(), table.facts
@@ -104,19 +104,18 @@ def _find(row: Mapping[str, Any], name: str, where: str) -> str | None:
 
 def _require(row: Mapping[str, Any], name: str, where: str) -> str:
     if (key := _find(row, name, where)) is None:
-        columns = [str(key)[:40] for key in itertools.islice(row, 20)]
         raise ValueError(
-            f"{where} has no column '{name}'. Its columns are {columns}.{suggestion(name, columns)} Name the right "
-            "ones with --text_column, --prompt_column and --completion_column, or --privacy_unit_column."
+            f"{where} has no column '{name}'. Check that it has a header, and name the right "
+            "columns with --text_column, --prompt_column and --completion_column, or --privacy_unit_column."
         )
     return key
 
 
-def _unit(row: Mapping[str, Any], column: str, where: str) -> str:
-    value = row[_require(row, column, where)]
-    if value is None or value != value or isinstance(value, list | dict) or not str(value).strip():
-        raise ValueError(f"{where} has no value for '{column}'. Every record needs a privacy unit.")
-    return str(value).strip()
+def _unit(row: Mapping[str, Any], column: str, where: str) -> bytes:
+    try:
+        return unit_key(row[_require(row, column, where)])
+    except UnknownUnitError as error:
+        raise ValueError(f"{where} {error} for '{column}'. Every record needs a privacy unit.") from None
 
 
 def _value(row: Mapping[str, Any], column: str, where: str, is_chat: bool, may_be_chat: bool) -> str | Messages:

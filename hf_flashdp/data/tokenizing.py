@@ -27,7 +27,7 @@ def describe_record(kind: str, block_size: int, joined: bool) -> str:
 
 def records(
     documents: Iterable[Document], kind: str, tokenizer: Any, block_size: int, options: DataOptions
-) -> Iterator[tuple[Tokens, str]]:
+) -> Iterator[tuple[Tokens, bytes]]:
     """Each record with its unit. A record in which nothing is predicted is left out."""
     if kind != "text":
         for document in documents:
@@ -44,8 +44,8 @@ def records(
             yield tokens[start : start + block_size], unit
 
 
-def _texts(documents: Iterable[Document], tokenizer: Any) -> Iterator[tuple[Tokens, str]]:
-    def tokenized(batch: list[Document]) -> Iterator[tuple[Tokens, str]]:
+def _texts(documents: Iterable[Document], tokenizer: Any) -> Iterator[tuple[Tokens, bytes]]:
+    def tokenized(batch: list[Document]) -> Iterator[tuple[Tokens, bytes]]:
         encoded = tokenizer([document.content for document in batch], return_attention_mask=False, verbose=False)
         for ids, document in zip(encoded["input_ids"], batch, strict=True):
             yield np.array(_ended(ids, tokenizer), np.uint32), document.unit

@@ -23,6 +23,9 @@ def build_trainer(options: Options) -> DPTrainer:
     if not options.training.get("output_dir"):
         raise ValueError("output_dir is not set. Say where the model should go, with --output_dir.")
     args = TrainingArguments(**options.training)
+    is_named = data.validation_file or data.validation_dataset_name
+    if not (is_named or args.do_eval or args.eval_on_start or args.eval_strategy != "no"):
+        validation_source = None
     refusals.refuse(refusals.argument_problems(args, options.privacy))
     world.refuse_independent_copies(args.world_size)
 

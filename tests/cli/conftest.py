@@ -20,3 +20,10 @@ def notes(tmp_path):
     path = tmp_path / "notes.txt"
     path.write_text("".join(f"note {number}: all is well\n\n" for number in range(10, 20)))
     return str(path)
+
+
+@pytest.fixture
+def held_out(tmp_path):
+    path = tmp_path / "held_out.txt"
+    path.write_text("".join(f"visit {number} is over\n" for number in range(20, 30)))
+    return str(path)

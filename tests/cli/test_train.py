@@ -1,5 +1,4 @@
 import json
-import shutil
 
 import pytest
 import torch
@@ -13,9 +12,8 @@ def result(folder, name="privacy.json"):
     return json.loads((folder / "out" / name).read_text())
 
 
-def test_a_run_saves_the_model_its_report_and_its_evaluation(tmp_path, flags, notes, capsys):
-    held_out = shutil.copy(notes, tmp_path / "held_out.txt")
-    assert main(["train", *flags, "--train_file", notes, "--validation_file", str(held_out)]) == 0
+def test_a_run_saves_the_model_its_report_and_its_evaluation(tmp_path, flags, notes, held_out, capsys):
+    assert main(["train", *flags, "--train_file", notes, "--validation_file", held_out]) == 0
     report, metrics = result(tmp_path), result(tmp_path, "eval_results.json")
     assert (report["dataset_size"], report["steps"]) == (20, 2) and "16 tokens" in report["unit"]
     assert metrics["perplexity"] == pytest.approx(torch.tensor(metrics["eval_loss"]).exp().item())
@@ -36,11 +34,11 @@ def test_a_dataset_folder_pre_trains_llama(tmp_path, monkeypatch, flags, splits,
     monkeypatch.setattr("datasets.config.HF_DATASETS_CACHE", tmp_path / "datasets")
     (tmp_path / "corpus").mkdir()
     for split in splits:
-        (tmp_path / f"corpus/{split}.csv").write_text("body\nNA\n" + "some words\n" * 9)
+        (tmp_path / f"corpus/{split}.csv").write_text("body\n" + "NA\n" * (split == "train") + f"{split} set\n" * 9)
     model = ["--model_type", "llama", "--tokenizer_name", flags[1], "--config_overrides"]
     model.append("hidden_size=16,intermediate_size=8,num_hidden_layers=1,num_attention_heads=2,vocab_size=8")
     data = ["--dataset_name", str(tmp_path / "corpus"), "--streaming", streaming, "--text_column", "body"]
-    assert main(["train", *flags[2:], *model, *data]) == 0
+    assert main(["train", *flags[2:], *model, *data, "--do_eval"]) == 0
     assert result(tmp_path)["dataset_size"] == 10 and result(tmp_path, "config.json")["model_type"] == "llama"
     assert (tmp_path / "out/eval_results.json").exists() == ("validation" in splits)
 
@@ -86,7 +84,9 @@ def test_bad_input_gets_one_message_and_no_training(tmp_path, monkeypatch, flags
     [("single.yaml", []), ("cpu_2proc.yaml", ["--pipeline_stages", "2"]), ("fsdp2.yaml", [])],
     ids=["single", "pipeline", "fsdp"],
 )
-def test_accelerate_launches_the_command_and_each_rank_loads_its_part(tmp_path, flags, notes, config, options):
+def test_accelerate_launches_the_command_and_each_rank_loads_its_part(
+    tmp_path, flags, notes, held_out, config, options
+):
     tiny().save_pretrained(tmp_path / "base", max_shard_size="10KB")
     (tmp_path / "base/model.safetensors").unlink(missing_ok=True)
     command = [
@@ -101,7 +101,7 @@ def test_accelerate_launches_the_command_and_each_rank_loads_its_part(tmp_path, 
         "--use_cpu",
         *options,
     ]
-    command += ["--validation_file", shutil.copy(notes, tmp_path / "held_out.txt")]
+    command += ["--validation_file", held_out]
     code, output = launch(*command, config=config, processes=1 if config == "single.yaml" else 2)
     assert code == 0, output[-4000:]
     assert ("FSDP2" in result(tmp_path)["layout"]) == ("fsdp" in config)

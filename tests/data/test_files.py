@@ -126,7 +126,7 @@ def test_runs_of_western_symbols_are_still_windows_1252(tmp_path):
         ("a.xlsx", "", "format"),
         ("a.txt", "", "empty"),
         ("a.csv", "id,text\n", "empty"),
-        ("a.csv", "id,body\n1,x\n", r"no column 'text'.*\['id', 'body'\]"),
+        ("a.csv", "id,body\n1,x\n", "no column 'text'"),
         ("a.csv", "id,body\n1,x\n2,text\n3,y\n", "no column 'text'"),
         ("a.csv", "id,text\n1,x\n2,a,b\n", "line 3, has 3 fields"),
         ("a.csv", "id,text\n1,x\nrest of x\n", "line 3, has 1 fields"),
