@@ -21,8 +21,8 @@ def prepare(megabytes, tokenizer_name):
     from transformers import AutoTokenizer
 
     from hf_flashdp.data import corpus
-    from hf_flashdp.data.documents import Source
     from hf_flashdp.data.options import DataOptions
+    from hf_flashdp.data.sources import Source
 
     tokenizer, generator = AutoTokenizer.from_pretrained(tokenizer_name), random.Random(0)
     words = sorted(word[1:] for word in tokenizer.get_vocab() if len(word) > 8 and word[1:].isalpha())

@@ -6,16 +6,20 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
+from ..recipes import packages
 
 _COMMANDS = {
     "train": "train a language model privately, from a recipe, flags or both",
+    "generate": "sample text from a trained model, with its privacy statement",
     "budget": "σ for an ε, or ε for a σ, without loading a model",
-    "inspect": "show how a data file will be read",
+    "inspect": "show how data will be read, and what is left out",
     "audit": "attack a real training run with canaries, and compare with the claimed ε",
     "doctor": "versions, devices, the chosen back end and its self-test",
     "recipes": "list the recipes that come with the package, or copy them",
 }
-_USAGE = "usage: hf-flashdp COMMAND [--help]\n\n" + "\n".join(f"  {name:9}{text}" for name, text in _COMMANDS.items())
+_USAGE = "usage: hf-flashdp COMMAND [--help]\n       hf-flashdp --version\n\n" + "\n".join(
+    f"  {name:10}{text}" for name, text in _COMMANDS.items()
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,6 +37,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     try:
         return importlib.import_module(f".{name}", __name__).run(arguments) or 0
+    except ImportError as error:
+        message = packages.advice(error)
     except (ValueError, OSError) as error:
-        print(f"hf-flashdp: error: {error}", file=sys.stderr)
-        return 2
+        message = str(error)
+    except MemoryError:
+        message = "There is not enough memory. Use smaller files or batches."
+    print(f"hf-flashdp: error: {message}", file=sys.stderr)
+    return 2

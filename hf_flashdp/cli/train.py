@@ -9,6 +9,7 @@ import torch.distributed as dist
 from ..parallel import world
 from ..recipes import dry_run
 from ..recipes.assembly import build_trainer
+from ..recipes.earlier_model import EarlierModel
 from ..recipes.options import parse
 from ..spending import model_card
 
@@ -20,13 +21,17 @@ def run(argv: Sequence[str]) -> None:
     trainer = build_trainer(options)
     resume = trainer.args.resume_from_checkpoint
     resume = {"true": True, "last": True, "false": None}.get(str(resume).lower(), resume)
-    if not resume:
+    earlier = None if resume else EarlierModel(trainer, options.model.overwrite_output_dir)
+    if earlier:
+        trainer.add_callback(earlier)
         trainer.privacy_report()  # chooses σ, so that an impossible budget fails before the first evaluation
     before = trainer.evaluate() if trainer.eval_dataset is not None and not resume else None
     trainer.save_metrics("train", trainer.train(resume_from_checkpoint=resume).metrics)
     after = trainer.evaluate() if trainer.eval_dataset is not None else None
     trainer.save_model()
     trainer.save_state()
+    if earlier:
+        earlier.discard_if_replaced()
     if after:
         after["perplexity"] = _perplexity(after)
         trainer.save_metrics("eval", after | ({"initial_eval_loss": before["eval_loss"]} if before else {}))

@@ -1,165 +1,206 @@
-"""From rows of a file or a dataset to documents: what to train on, and whose it is."""
+"""From rows to documents: what to train on, and whose it is.
 
-import contextlib
-import itertools
+Each row is read by its own columns. Rows that disagree are an error, so that none decides how another is read.
+"""
+
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from ..privacy.identity import UnknownUnitError, unit_key
+from . import chats
+from .chats import Message
 from .options import DataOptions
-from .tables import MAX_RECORD_CHARACTERS, Table, existing_file, open_table, plain_name, too_long
+from .rows import Reading, Row, cell, checked_text, find_column, plain_name
+from .sources import Source
 
 EACH_DOCUMENT = "document"  # as privacy_unit_column, where the data has no such column
-Messages = list[dict[str, Any]]
+CHAT_COLUMNS = ("messages", "conversations", "conversation")
+BESIDE_INSTRUCTION = ("system", "input", "context", "history")
+BESIDE_CHAT = ("system", "tools", "functions")
+_INSTRUCTION_SEPARATOR = "\n\n### Response:\n"
+_USUAL_COLUMNS = (
+    ("text",),
+    ("prompt", "completion"),
+    *((name,) for name in CHAT_COLUMNS),
+    ("instruction", "output"),
+    ("instruction", "response"),
+)
 
 
 class Document(NamedTuple):
-    prompt: str | Messages | None  # not trained on
-    content: str | Messages
+    where: str
+    prompt: str | list[Message] | None  # not trained on
+    content: str | list[Message]
     unit: bytes
+    tools: list[dict[str, object]] | None = None
 
 
-@dataclass(frozen=True)
-class Source:
-    """A local file, or one split of a dataset."""
+class Form(NamedTuple):
+    """What all the rows of the data have in common."""
 
-    file: str | None = None
-    dataset: str | None = None
-    config: str | None = None
-    split: str = "train"
+    kind: str  # text, prompt and completion, or chat
+    is_chat: bool  # whether the chat template frames it
+    separator: str
+    unit: str  # what the unit is: record, column, document or file
 
-    def identity(self) -> list[Any]:
-        """Changes whenever local data does."""
-        root = existing_file(self.file) if self.file else Path(self.dataset or "").expanduser()
-        files = [root] if self.file else sorted(path for path in root.rglob("*") if path.is_file())
-        stats = [(path.resolve(), path.stat()) for path in files]
-        stamps = [(str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats]
-        return [self.dataset, self.config, self.split, stamps]
+    def __str__(self) -> str:
+        name = f"{self.kind} of messages" if self.is_chat and self.kind != "chat" else self.kind
+        name = "instruction and output" if self.separator == _INSTRUCTION_SEPARATOR else name
+        return name + {"column": " with a unit column", "file": " of a text file"}.get(self.unit, "")
 
 
-class MissingSplitError(ValueError):
-    pass
+class Documents:
+    """The documents that are not blank. `form` is known from the first one on."""
 
+    form: Form
 
-@contextlib.contextmanager
-def open_documents(
-    source: Source, options: DataOptions, unit_column: str | None
-) -> Iterator[tuple[Iterator[Document], dict[str, str]]]:
-    """The documents that are not blank, and facts about how they are read."""
-    chosen = (options.text_column, options.prompt_column, options.completion_column, options.messages_column)
-    wanted = [name for name in chosen if name] or ["text", "prompt", "completion", "messages"]
-    with contextlib.ExitStack() as stack:
-        if source.file:
-            table = stack.enter_context(open_table(existing_file(source.file), wanted, options.encoding))
-        else:
-            table = _dataset_table(source, options.streaming)
-        first = next(table.rows, None)
+    def __init__(self, source: Source, options: DataOptions, unit_column: str | None, may_quote: bool = False) -> None:
+        self.source, self._options, self._unit_column = source, options, unit_column
+        named = (options.text_column, options.prompt_column, options.completion_column, options.messages_column)
+        headers = [tuple(name for name in named if name)] if any(named) else _USUAL_COLUMNS
+        optional = [*BESIDE_INSTRUCTION, *BESIDE_CHAT, *([unit_column] if unit_column else [])]
+        self.reading = Reading(options, headers, optional, may_quote)
+
+    def __iter__(self) -> Iterator[Document]:
+        first = None
+        for number, row in enumerate(self.source.rows(self.reading)):
+            columns = self._columns(row)
+            if columns is None or _is_blank(row.values[columns[-1]]):
+                self.reading.counts["rows left out: blank"] += 1
+                continue
+            form = self._form(row, columns)
+            if first is None:
+                self.form, first = form, row.where
+                self.reading.facts |= {"columns": ", ".join(columns), "kind": form.kind}
+            elif form != self.form:
+                raise ValueError(
+                    f"{row.where} holds {form}, but {first} holds {self.form}. Give all rows one form, or name the "
+                    "columns to read with --text_column, --prompt_column and --completion_column, or --messages_column."
+                )
+            yield self._document(row, columns, self._unit(row, number))
         if first is None:
-            raise ValueError(f"{table.name} is empty: it has no records.")
-        prompt, content, is_chat = _columns(first[1], options, table.name)
-        if unit_column == EACH_DOCUMENT and _find(first[1], unit_column, table.name) is None:
-            unit_column = None
-        table.facts["columns"] = ", ".join(_require(first[1], name, table.name) for name in (prompt, content) if name)
-        table.facts["kind"] = "chat" if is_chat else "prompt and completion" if prompt else "text"
-        if unit_column:
-            table.facts["unit"] = _require(first[1], unit_column, table.name)
+            raise ValueError(
+                f"{self.source.name} is empty once blank rows are left out. Check the file and the column."
+            )
 
-        def documents() -> Iterator[Document]:
-            for number, (place, row) in enumerate(itertools.chain([first], table.rows)):
-                where = f"{table.name}, {place},"
-                value = _value(row, content, where, is_chat, may_be_chat=is_chat or bool(prompt))
-                if not (value.strip() if isinstance(value, str) else value):
-                    continue
-                unit = _unit(row, unit_column, where) if unit_column else unit_key(number)
-                yield Document(_value(row, prompt, where, False, True) if prompt else None, value, unit)
+    def _columns(self, row: Row) -> list[str] | None:
+        """The prompt's column, if there is one, and the content's. None for a row with nothing in it."""
+        for header in self.reading.headers:
+            columns = [column for name in header if (column := find_column(row, name)) is not None]
+            if len(columns) == len(header):
+                return columns
+        if all(map(_is_blank, row.values.values())):
+            return None
+        raise self.reading.no_header(row.where, row.values)
 
-        yield documents(), table.facts
-
-
-def _columns(row: Mapping[str, Any], options: DataOptions, where: str) -> tuple[str | None, str, bool]:
-    """The prompt's column, the content's, and whether the content is a chat."""
-    if options.completion_column or options.text_column:
-        return options.prompt_column, options.completion_column or options.text_column or "", False
-    if options.messages_column:
-        return None, options.messages_column, True
-    if _find(row, "text", where) is None:
-        if _find(row, "prompt", where) and _find(row, "completion", where):
-            return "prompt", "completion", False
-        if _find(row, "messages", where):
-            return None, "messages", True
-    return None, "text", False
-
-
-def _find(row: Mapping[str, Any], name: str, where: str) -> str | None:
-    if name in row:
-        return name
-    alike = [key for key in row if plain_name(key) == plain_name(name)]
-    if len(alike) > 1:
-        raise ValueError(f"{where} has several columns that could be '{name}': {alike}. Give the exact name.")
-    return alike[0] if alike else None
-
-
-def _require(row: Mapping[str, Any], name: str, where: str) -> str:
-    if (key := _find(row, name, where)) is None:
-        raise ValueError(
-            f"{where} has no column '{name}'. Check that it has a header, and name the right "
-            "columns with --text_column, --prompt_column and --completion_column, or --privacy_unit_column."
-        )
-    return key
-
-
-def _unit(row: Mapping[str, Any], column: str, where: str) -> bytes:
-    try:
-        return unit_key(row[_require(row, column, where)])
-    except UnknownUnitError as error:
-        raise ValueError(f"{where} {error} for '{column}'. Every record needs a privacy unit.") from None
-
-
-def _value(row: Mapping[str, Any], column: str, where: str, is_chat: bool, may_be_chat: bool) -> str | Messages:
-    value = row[_require(row, column, where)]
-    if is_chat and isinstance(value, str) and value.strip():  # a chat in a CSV cell
-        try:
-            value = json.loads(value)
-        except (ValueError, RecursionError):
-            value = [value]
-    if may_be_chat and isinstance(value, list):
-        if not all(isinstance(turn, dict) and {"role", "content"} <= turn.keys() for turn in value):
-            raise ValueError(f"{where} has a '{column}' that is not a list of messages, each with role and content.")
-        text = "".join(str(turn["content"]) for turn in value)
-    elif isinstance(value, list | dict | bytes):
-        raise ValueError(f"{where} has a {type(value).__name__} in '{column}', not text. Name another column.")
-    else:
-        text = value = "" if value is None else str(value)
-    if len(text) > MAX_RECORD_CHARACTERS:
-        raise too_long(where)
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        raise ValueError(f"{where} holds half of a surrogate pair, which is no character. Mend that record.") from None
-    return value
-
-
-def _dataset_table(source: Source, streaming: bool) -> Table:
-    import datasets
-
-    assert source.dataset is not None
-    folder = Path(source.dataset).expanduser()
-    try:
-        if (folder / "dataset_dict.json").is_file() or (folder / "state.json").is_file():
-            splits = datasets.load_from_disk(str(folder))
-            splits = splits if isinstance(splits, dict) else {"train": splits}
+    def _form(self, row: Row, columns: list[str]) -> Form:
+        options, is_chat = self._options, any(chats.is_chat(row.values[column]) for column in columns)
+        if self._unit_column == EACH_DOCUMENT and find_column(row, EACH_DOCUMENT) is None:
+            unit = "document" if row.file is None else "file"
         else:
-            name = str(folder) if folder.is_dir() else source.dataset
-            # Left to itself, the CSV loader would read NA and null as missing.
-            options = {"keep_default_na": False} if folder.is_dir() and any(folder.rglob("*.csv")) else {}
-            splits = datasets.load_dataset(name, source.config, streaming=streaming, **options)
-    except Exception as error:  # datasets has many kinds, and its network library more
-        cause = " ".join(str(error.__cause__ or error).split())
-        raise ValueError(f"Cannot load the dataset '{source.dataset}': {cause} Check its name or path.") from None
-    if source.split not in splits:
-        raise MissingSplitError(f"The dataset '{source.dataset}' has no {source.split} split, only {list(splits)}.")
-    rows = ((f"row {number}", row) for number, row in enumerate(splits[source.split], 1))
-    return Table(f"{source.dataset} ({source.split})", rows, {"format": "dataset"})
+            unit = "column" if self._unit_column else "record"
+        if len(columns) == 2:
+            usual = (
+                _INSTRUCTION_SEPARATOR if plain_name(columns[0]) == "instruction" and not options.prompt_column else ""
+            )
+            separator = usual if options.prompt_separator is None else options.prompt_separator
+            return Form("prompt and completion", is_chat, "" if is_chat else separator, unit)
+        if options.messages_column or (plain_name(columns[0]) in CHAT_COLUMNS and (is_chat or not options.text_column)):
+            return Form("chat", True, "", unit)
+        if is_chat and options.text_column:
+            self.reading.notices.add(
+                f"'{options.text_column}' holds chats, which text_column reads as plain text. To train on the "
+                "assistant's turns, name it with --messages_column."
+            )
+            is_chat = False
+        return Form("chat" if is_chat else "text", is_chat, "", unit)
+
+    def _document(self, row: Row, columns: list[str], unit: bytes) -> Document:
+        if self.form.kind == "text":
+            return Document(row.where, None, text_in(row, columns[0]), unit)
+        if self.form.kind == "chat":
+            return Document(row.where, None, chat_in(row, columns[0], self.reading), unit, tools_of(row))
+        prompt = prompt_in(row, columns[0], self.reading, completion=columns[1])
+        content: str | list[Message]
+        if chats.is_chat(value := row.values[columns[1]]) or chats.is_turn(value):
+            content = chats.messages_in(value, row.where, columns[1], self.reading)
+        else:
+            content = text_in(row, columns[1])
+        has_no_separator = self._options.prompt_separator is None and not self.form.separator
+        if has_no_separator and _run_together(prompt, content):
+            self.reading.notices.add(
+                "a prompt and its completion run together, with nothing between them. Set prompt_separator, as in "
+                "--prompt_separator $'\\n', or set it to '' if that is as it should be."
+            )
+        return Document(row.where, prompt, content, unit, tools_of(row) if self.form.is_chat else None)
+
+    def _unit(self, row: Row, number: int) -> bytes:
+        if self.form.unit != "column":
+            return unit_key(row.file if self.form.unit == "file" else number)
+        assert self._unit_column is not None
+        if (column := find_column(row, self._unit_column)) is None:
+            raise self.reading.no_column(row.where, self._unit_column, row.values)
+        try:
+            return unit_key("" if row.values[column] is None else row.values[column])
+        except UnknownUnitError as error:
+            raise ValueError(f"{row.where} {error} for '{self._unit_column}'. Give it the id of its unit.") from None
+
+
+def text_in(row: Row, column: str) -> str:
+    value = row.values[column]
+    if isinstance(value, list | dict | bytes):
+        raise ValueError(f"{row.where} has a {type(value).__name__} in '{column}', not text. Name another column.")
+    return checked_text("" if value is None or value != value else str(value), row.where)
+
+
+def chat_in(row: Row, column: str, reading: Reading) -> list[Message]:
+    """ShareGPT's files may have the system message in a column of its own."""
+    messages = chats.messages_in(row.values[column], row.where, column, reading)
+    is_open = plain_name(column) in CHAT_COLUMNS[1:] and messages and messages[0]["role"] != "system"
+    if is_open and (system := _beside(row, "system", reading)):
+        return [{"role": "system", "content": system}, *messages]
+    return messages
+
+
+def prompt_in(row: Row, column: str, reading: Reading, completion: str | None = None) -> str | list[Message]:
+    """An instruction is incomplete without its input."""
+    if chats.is_chat(value := row.values[column]) or isinstance(value, list):
+        return chat_in(row, column, reading)
+    if plain_name(column) != "instruction":
+        return text_in(row, column)
+    if not _is_blank(history := cell(row, "history")) and history != "[]" and find_column(row, "history") != completion:
+        raise ValueError(f"{row.where} has earlier turns in 'history'. Store such rows as chats, or rename the column.")
+    system, *inputs = (
+        _beside(row, name, reading) if find_column(row, name) != completion else "" for name in BESIDE_INSTRUCTION[:3]
+    )
+    return checked_text("\n\n".join(filter(None, [system, text_in(row, column), *inputs])), row.where)
+
+
+def tools_of(row: Row) -> list[dict[str, object]] | None:
+    if functions := chats.tools_in(cell(row, "functions"), row.where):  # OpenAI's older form
+        return [{"type": "function", "function": function} for function in functions]
+    return chats.tools_in(cell(row, "tools"), row.where)
+
+
+def _beside(row: Row, name: str, reading: Reading) -> str:
+    column = find_column(row, name)
+    if column is None:
+        return ""
+    reading.note("also read", column)
+    value = row.values[column]
+    if _is_blank(value):
+        return ""
+    return (
+        json.dumps(value, ensure_ascii=False, default=str) if isinstance(value, list | dict) else text_in(row, column)
+    )
+
+
+def _run_together(prompt: object, content: object) -> bool:
+    return isinstance(prompt, str) and isinstance(content, str) and bool(prompt[-1:].strip() and content[:1].strip())
+
+
+def _is_blank(value: object) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or (isinstance(value, list) and not value) or (isinstance(value, float) and value != value)

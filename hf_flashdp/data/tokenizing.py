@@ -1,13 +1,18 @@
 """From documents to records of tokens. A token that is not trained on has the `UNLABELLED` bit set."""
 
+import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .documents import Document, Messages
-from .options import DataOptions
+from .chats import Message
+from .documents import Document, Documents
+from .templates import Chat
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
 
 UNLABELLED = np.uint32(2**31)
 Tokens = NDArray[np.uint32]
@@ -26,25 +31,49 @@ def describe_record(kind: str, block_size: int, joined: bool) -> str:
 
 
 def records(
-    documents: Iterable[Document], kind: str, tokenizer: Any, block_size: int, options: DataOptions
+    documents: Documents, tokenizer: "PreTrainedTokenizerBase", block_size: int
 ) -> Iterator[tuple[Tokens, bytes]]:
     """Each record with its unit. A record in which nothing is predicted is left out."""
-    if kind != "text":
-        for document in documents:
-            tokens = _supervised(document, tokenizer, options)[:block_size]
-            if (tokens[1:] < UNLABELLED).any():
-                yield tokens, document.unit
+    remaining, counts = iter(documents), documents.reading.counts
+    each = itertools.chain([next(remaining)], remaining)
+    is_joined = documents.reading.options.join_documents
+    if is_joined and (documents.form.kind, documents.form.unit) != ("text", "record"):
+        raise ValueError("join_documents is for plain text without privacy_unit_column: it mixes units. Unset it.")
+    if documents.form.kind != "text":
+        for document in each:
+            tokens = _supervised(document, documents, tokenizer)
+            if (tokens[1:block_size] < UNLABELLED).any():
+                counts["rows cut: longer than block_size"] += len(tokens) > block_size
+                yield tokens[:block_size], document.unit
+            elif (tokens[1:] < UNLABELLED).any():
+                counts["rows left out: the prompt alone fills block_size"] += 1
+            else:
+                counts["rows left out: no turn of the assistant to train on"] += 1
         return
     rest = np.empty(0, np.uint32)
-    for tokens, unit in _texts(documents, tokenizer):
-        if options.join_documents:
+    for tokens, unit in _texts(each, tokenizer):
+        if is_joined:
             tokens = np.concatenate([rest, tokens])
             tokens, rest = np.split(tokens, [len(tokens) // block_size * block_size])
+        else:
+            counts["rows cut into several blocks"] += len(tokens) > block_size + 1
+            counts["rows left out: a single token"] += len(tokens) < 2
         for start in range(0, len(tokens) - 1, block_size):
             yield tokens[start : start + block_size], unit
+    counts["tokens left out: too few for a last block"] += len(rest)
 
 
-def _texts(documents: Iterable[Document], tokenizer: Any) -> Iterator[tuple[Tokens, bytes]]:
+def opening(text: str, tokenizer: "PreTrainedTokenizerBase") -> list[int]:
+    """The start of a record: with the tokens that the tokenizer puts first, but not ended."""
+    ids: list[int] = tokenizer(text, verbose=False)["input_ids"]
+    return ids[:-1] if len(ids) > 1 and ids[-1] == tokenizer.eos_token_id else ids
+
+
+def as_messages(value: str | list[Message] | None, role: str) -> list[Message]:
+    return [{"role": role, "content": value}] if isinstance(value, str) else value or []
+
+
+def _texts(documents: Iterable[Document], tokenizer: "PreTrainedTokenizerBase") -> Iterator[tuple[Tokens, bytes]]:
     def tokenized(batch: list[Document]) -> Iterator[tuple[Tokens, bytes]]:
         encoded = tokenizer([document.content for document in batch], return_attention_mask=False, verbose=False)
         for ids, document in zip(encoded["input_ids"], batch, strict=True):
@@ -61,47 +90,19 @@ def _texts(documents: Iterable[Document], tokenizer: Any) -> Iterator[tuple[Toke
         yield from tokenized(batch)
 
 
-def _ended(ids: list[int], tokenizer: Any) -> list[int]:
+def _ended(ids: list[int], tokenizer: "PreTrainedTokenizerBase") -> list[int]:
     end = tokenizer.eos_token_id
     return ids if end is None or ids[-1:] == [end] else [*ids, end]
 
 
-def _supervised(document: Document, tokenizer: Any, options: DataOptions) -> Tokens:
+def _supervised(document: Document, documents: Documents, tokenizer: "PreTrainedTokenizerBase") -> Tokens:
     prompt, content = document.prompt, document.content
     if isinstance(content, str) and isinstance(prompt, str):
-        start = tokenizer(prompt + options.prompt_separator, verbose=False)["input_ids"]
-        start = start[:-1] if len(start) > 1 and start[-1] == tokenizer.eos_token_id else start
+        start = opening(prompt + documents.form.separator, tokenizer)
         end = _ended(tokenizer(content, add_special_tokens=False, verbose=False)["input_ids"], tokenizer)
         return np.concatenate([np.array(start, np.uint32) | UNLABELLED, np.array(end, np.uint32)])
-    before = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt or []
-    after = [{"role": "assistant", "content": content}] if isinstance(content, str) else content
-    return _chat([*before, *after], len(before), tokenizer, options.chat_template)
-
-
-def _chat(messages: Messages, first_trained: int, tokenizer: Any, template: str | None) -> Tokens:
-    """An assistant's turn is what the template adds to the prompt for that turn."""
-    if not (template or tokenizer.chat_template):
-        raise ValueError("The data is a chat, but the tokenizer has no chat template. Give one with chat_template.")
-
-    def render(count: int, prompt: bool = False) -> str:
-        try:
-            return tokenizer.apply_chat_template(
-                messages[:count], chat_template=template, tokenize=False, add_generation_prompt=prompt
-            )
-        except Exception as error:  # a template can raise anything
-            raise ValueError(f"The chat template rejects a record: {error}. Mend the record or the template.") from None
-
-    whole = render(len(messages))
-    encoded = tokenizer(whole, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
-    ends = np.array([end for _, end in encoded["offset_mapping"]])
-    tokens = np.array(encoded["input_ids"], np.uint32) | UNLABELLED
-    for index in range(first_trained, len(messages)):
-        if messages[index]["role"] == "assistant":
-            before, through = render(index, prompt=True) if index else "", render(index + 1)
-            if not (through.startswith(before) and whole.startswith(through)):
-                raise ValueError(
-                    "The chat template rewrites earlier turns, so the assistant's tokens cannot be told apart. "
-                    "Give a chat_template that only appends."
-                )
-            tokens[(len(before) < ends) & (ends <= len(through))] &= ~UNLABELLED
-    return tokens
+    before = as_messages(prompt, "user")
+    if not (messages := [*before, *as_messages(content, "assistant")]):
+        return np.empty(0, np.uint32)
+    ids, is_trained = Chat(messages, document.tools, document.where, tokenizer, documents.reading).tokens(len(before))
+    return np.array(ids, np.uint32) | np.where(is_trained, np.uint32(0), UNLABELLED)

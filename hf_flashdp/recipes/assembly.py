@@ -2,34 +2,33 @@
 
 import contextlib
 import dataclasses
-from typing import Any
+from pathlib import Path
 
-from transformers import TrainingArguments, set_seed
+from transformers import PreTrainedTokenizerBase, TrainingArguments, set_seed
 
 from ..data import corpus
-from ..data.documents import MissingSplitError, Source
 from ..data.options import DataOptions
-from ..data.tables import existing_file
+from ..data.prompts import Framing
+from ..data.sources import MissingSplitError, Source
 from ..notices import say
 from ..parallel import world
 from ..trainer import DPTrainer, refusals
-from . import models
+from . import adapters, models, packages
 from .options import Options
 
 
 def build_trainer(options: Options) -> DPTrainer:
     data = options.data
-    train_source, validation_source = _sources(data)
     if not options.training.get("output_dir"):
         raise ValueError("output_dir is not set. Say where the model should go, with --output_dir.")
+    packages.require_trackers(options.training.get("report_to"))
     args = TrainingArguments(**options.training)
-    is_named = data.validation_file or data.validation_dataset_name
-    if not (is_named or args.do_eval or args.eval_on_start or args.eval_strategy != "no"):
-        validation_source = None
+    wants_evaluation = args.do_eval or args.eval_on_start or args.eval_strategy != "no"
+    train_source, validation_source = _sources(data, wants_evaluation)
     refusals.refuse(refusals.argument_problems(args, options.privacy))
     world.refuse_independent_copies(args.world_size)
 
-    config, tokenizer = models.load_config(options.model), models.load_tokenizer(options.model)
+    config, tokenizer = models.load_config(options.model), models.load_tokenizer(options.model, data.chat_template)
     if len(tokenizer) > (vocabulary := config.get_text_config().vocab_size):
         if options.model.model_name_or_path:
             raise ValueError(f"The tokenizer has {len(tokenizer)} tokens, the model only {vocabulary}. Use its own.")
@@ -39,18 +38,34 @@ def build_trainer(options: Options) -> DPTrainer:
     with args.main_process_first() if options.data.overwrite_cache else contextlib.nullcontext():
         unit_column = options.privacy.privacy_unit_column
         train = corpus.prepare(train_source, data, tokenizer, block_size, data.max_train_samples, unit_column)
-        validation = _validation(validation_source, data, tokenizer, block_size)
-    if "1252" in train.facts.get("encoding", "") and not data.encoding:
-        say(f"{data.train_file} is not UTF-8, and is read as Windows-1252. If that is wrong, set --encoding.")
-    if validation is None and (args.eval_strategy != "no" or args.eval_on_start):
+        _tell_of(train_source, train)
+        is_private = getattr(options.privacy, "private_eval_epsilon", None) is not None
+        validation = _validation(validation_source, data, tokenizer, block_size, unit_column if is_private else None)
+    if validation is not None and is_private and validation.form.unit != train.form.unit:
+        raise ValueError(
+            f"privacy_unit_column means a {train.form.unit} in the training data, but a {validation.form.unit} in the "
+            "validation data. Private evaluation protects training's unit: store both in the same way."
+        )
+    if data.max_train_samples:
+        say(
+            "ε covers adding or removing one of the records that max_train_samples keeps. Removing one from the data "
+            "would let another in, which counts as two."
+        )
+    if validation is None and wants_evaluation:
         if args.load_best_model_at_end:
             raise ValueError("load_best_model_at_end needs evaluation data. Give a public validation_file.")
         say("there is no validation data, so there will be no evaluation.")
         args.eval_strategy, args.eval_on_start = type(args.eval_strategy)("no"), False
 
     set_seed(args.seed)
+    model = models.load_model(options.model, config)
+    Framing(train.form.kind, train.form.is_chat, train.form.separator, data.prompt_column).store_in(tokenizer)
+    if base := adapters.local_base(model):
+        adapters.tie_to_base(model, tokenizer, base)
+    else:
+        adapters.untie(tokenizer)
     return DPTrainer(
-        model=models.load_model(options.model, config),
+        model=model,
         args=args,
         train_dataset=train,
         eval_dataset=validation,
@@ -61,26 +76,48 @@ def build_trainer(options: Options) -> DPTrainer:
     )
 
 
-def _sources(data: DataOptions) -> tuple[Source, Source | None]:
+def _sources(data: DataOptions, wants_evaluation: bool) -> tuple[Source, Source | None]:
+    """To name validation data is to ask for evaluation. That a dataset has such a split is not."""
     if (data.train_file is None) == (data.dataset_name is None):
         raise ValueError("Name the training data with exactly one of train_file and dataset_name.")
-    files = [existing_file(name) for name in (data.train_file, data.validation_file) if name]
-    if len(files) == 2 and files[0].samefile(files[1]):
-        raise ValueError("validation_file is the training file, and evaluation is not private. Use public data.")
-    train, validation = Source(data.train_file, data.dataset_name, data.dataset_config_name), None
+    train = Source(data.train_file, data.dataset_name, data.dataset_config_name)
     if data.validation_file:
-        validation = Source(data.validation_file)
-    elif data.validation_dataset_name:
-        validation = Source(None, data.validation_dataset_name, data.validation_dataset_config_name, "validation")
-    elif data.dataset_name:
-        validation = dataclasses.replace(train, split="validation")
-    return train, validation
+        validation = Source(data.validation_file, split="validation")
+        if train.is_listed() and _identities(train.paths()) & _identities(validation.paths()):
+            raise ValueError(
+                "validation_file is the training file, or one of them, so its loss would give training data away. "
+                "Use held-out data, and keep it out of the training folder."
+            )
+        return train, validation
+    if data.validation_dataset_name:
+        return train, Source(None, data.validation_dataset_name, data.validation_dataset_config_name, "validation")
+    return train, dataclasses.replace(train, split="validation") if data.dataset_name and wants_evaluation else None
 
 
-def _validation(source: Source | None, data: DataOptions, tokenizer: Any, block_size: int) -> corpus.Corpus | None:
+def _identities(paths: list[Path]) -> set[tuple[int, int]]:
+    return {(stat.st_dev, stat.st_ino) for stat in (path.stat() for path in paths if path.exists())}
+
+
+def _validation(
+    source: Source | None,
+    data: DataOptions,
+    tokenizer: PreTrainedTokenizerBase,
+    block_size: int,
+    unit_column: str | None,
+) -> corpus.Corpus | None:
+    if source is None:
+        return None
     try:
-        return corpus.prepare(source, data, tokenizer, block_size, data.max_eval_samples, None) if source else None
+        validation = corpus.prepare(source, data, tokenizer, block_size, data.max_eval_samples, unit_column)
     except MissingSplitError:
-        if data.validation_dataset_name:
+        if data.validation_dataset_name or data.validation_file:
             raise
         return None
+    _tell_of(source, validation)
+    return validation
+
+
+def _tell_of(source: Source, prepared: corpus.Corpus) -> None:
+    say(f"{source.name} is read as {prepared.understood()}")
+    for notice in prepared.notices:
+        say(f"{source.name}: {notice}")

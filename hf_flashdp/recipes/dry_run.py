@@ -2,10 +2,9 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any
 
 from torch import nn
-from transformers import TrainingArguments
+from transformers import PreTrainedModel, TrainingArguments
 
 from ..clipping.groups import partition
 from ..clipping.refusals import refuse_unsafe_model
@@ -66,7 +65,7 @@ def _state_bytes(parameters: Iterable[nn.Parameter]) -> int:
     return sum(p.numel() * (p.itemsize + p.requires_grad * (4 + 2 * p.itemsize)) for p in parameters)
 
 
-def _pass_bytes(model: Any, args: Any, length: int, layers: int, has_head: bool) -> float:
+def _pass_bytes(model: PreTrainedModel, args: TrainingArguments, length: int, layers: int, has_head: bool) -> float:
     """Activations, at 17 values per token, hidden unit and layer (Korthikanti et al. 2022), and the head's buffers."""
     config, size = model.config.get_text_config(), 2 if args.bf16 or args.fp16 else 4
     rows = args.per_device_train_batch_size

@@ -2,9 +2,9 @@
 
 import argparse
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from transformers import HfArgumentParser, TrainingArguments
@@ -12,14 +12,14 @@ from transformers import HfArgumentParser, TrainingArguments
 from ..arguments import PrivacyArguments, option
 from ..data.options import DataOptions
 from ..notices import suggestion
-from . import bundled
-from .parsing import Parser, whole_number
-from .recipe_file import read_recipe, typed
+from . import bundled, usage
+from .parsing import Parser, as_choice, whole_number
+from .recipe_file import Value, read_recipe, typed
 
 
 @dataclass
 class ModelOptions:
-    model_name_or_path: str | None = option(None, "A hub checkpoint or a folder to fine-tune.")
+    model_name_or_path: str | None = option(None, "A hub checkpoint or a folder to fine-tune. It may be a LoRA output.")
     config_name: str | None = option(None, "A configuration. Alone, it means pre-training from scratch.")
     model_type: str | None = option(None, "Pre-train from this type's default configuration, such as gpt2 or llama.")
     config_overrides: str | None = option(None, "Changes to the configuration: a mapping, or n_layer=2,n_embd=64.")
@@ -28,6 +28,7 @@ class ModelOptions:
     lora_r: int | None = option(None, "Train LoRA adapters of this rank, and nothing else.")
     lora_alpha: int | None = option(None, "The default is 2 × lora_r.")
     lora_target_modules: str = option("all-linear", "Comma-separated module names.")
+    overwrite_output_dir: bool = option(False, "Replace a finished model in output_dir, and do not move it aside.")
     pipeline_stages: int = option(1, "Cut the model over this many processes.")
     dry_run: bool = option(False, "Print the stage split, memory and σ, without loading weights or data.")
     num_records: int | None = option(None, "N, for dry_run.")
@@ -38,9 +39,10 @@ class Options(NamedTuple):
     model: ModelOptions
     data: DataOptions
     privacy: PrivacyArguments
-    training: dict[str, Any]  # TrainingArguments starts the process group, so it is built later
+    training: dict[str, object]  # TrainingArguments starts the process group, so it is built later
 
 
+_Settings = TypeVar("_Settings")
 _CLASSES = (ModelOptions, DataOptions, PrivacyArguments, TrainingArguments)
 _VALIDATION_DATASET = ("validation_dataset_name", "validation_dataset_config_name")
 # A flag that names another model or other data replaces the recipe's, however the recipe named its own.
@@ -51,58 +53,99 @@ _REPLACES = {
     "dataset_name": ("train_file", "dataset_config_name", *_VALIDATION_DATASET),
     "validation_file": _VALIDATION_DATASET,
 }
+# What other tools call our keys.
+_OTHER_NAMES = {
+    "target_epsilon": "epsilon eps dp_epsilon privacy_budget",
+    "target_delta": "delta",
+    "noise_multiplier": "sigma noise",
+    "per_sample_max_grad_norm": "clip_norm clipping_norm l2_norm_clip max_per_sample_grad_norm",
+    "privacy_unit_column": "unit unit_column user_column",
+    "per_device_train_batch_size": "batch_size batch train_batch_size micro_batch_size per_gpu_train_batch_size",
+    "model_name_or_path": "model model_name model_id model_path base_model checkpoint",
+    "train_file": "data file input data_path train_data data_files data_dir",
+    "validation_file": "eval_file val_file valid_file test_file",
+    "dataset_name": "dataset",
+    "text_column": "column dataset_text_field",
+    "block_size": "max_length max_seq_length seq_length",
+    "output_dir": "out output out_dir",
+    "learning_rate": "lr",
+    "num_train_epochs": "epochs num_epochs",
+    "max_steps": "steps",
+    "eval_strategy": "evaluation_strategy",
+    "lora_r": "lora rank lora_rank",
+}
+_LOWER_CASE = ("clipping", "clipping_function", "dp_backend", "dtype", "quoting", "model_type", "report_to")
 
 
-class _Parser(HfArgumentParser):
-    error = Parser.error
+class _Parser(Parser, HfArgumentParser):
+    pass
 
 
 def parse(argv: Sequence[str]) -> Options:
-    parser = _Parser(
-        dataclass_types=_CLASSES, prog="hf-flashdp train", usage="%(prog)s [RECIPE.yaml] [--key value ...]"
-    )
+    parser = _Parser(dataclass_types=_CLASSES, prog="hf-flashdp train", usage=usage.USAGE)  # type: ignore[call-arg]
     parser.allow_abbrev = False
     actions: dict[str, argparse.Action] = {}
     for action in parser._actions[1:]:
         actions.setdefault(action.dest, action)
+    if wish := {"-h", "--help", "--help-all", "--help_all"}.intersection(argv):
+        print(usage.text(actions, _CLASSES, is_complete=bool(wish - {"-h", "--help"})))
+        parser.exit()
+    for action in parser._actions[1:]:
         action.default = argparse.SUPPRESS
-        action.type = whole_number if action.type is int else action.type
+        action.type = str.lower if action.dest in _LOWER_CASE else whole_number if action.type is int else action.type
     has_recipe = bool(argv) and not argv[0].startswith("-")
     namespace, unknown = parser.parse_known_args(argv[has_recipe:])
     if unknown and not unknown[0].startswith("-"):
         raise ValueError(f"Unexpected argument {unknown[0]!r}. The recipe comes first, then --key value pairs.")
     if unknown:
-        raise ValueError(f"Unknown flag {unknown[0]}.{suggestion(unknown[0].lstrip('-').split('=')[0], actions)}")
+        raise ValueError(f"Unknown flag {unknown[0]}.{_hint(unknown[0].lstrip('-').split('=')[0], actions)}")
     flags, values = vars(namespace), {}
     if has_recipe:
         path = bundled.find(argv[0])
         for key, value in read_recipe(path).items():
             if key not in actions:
-                raise ValueError(f"{path} has the unknown key '{key}'.{suggestion(key, actions)}")
+                raise ValueError(f"{path} has the unknown key '{key}'.{_hint(key, actions)}")
             if value is not None and not any(key in _REPLACES.get(flag, ()) for flag in flags):
                 values[key] = _converted(actions[key], value, f"{path}: {key}")
     values |= flags
-    if isinstance(values.get("fsdp"), str):
-        values["fsdp"] = typed(values["fsdp"]) or None
+    if isinstance(fsdp := values.get("fsdp"), str):
+        values["fsdp"] = typed(fsdp) or None
     values.setdefault("use_cpu", not torch.accelerator.is_available())
-    model, data, privacy, training = (
-        {field.name: values[field.name] for field in dataclasses.fields(cls) if field.name in values}
-        for cls in _CLASSES
+    training = _fields_of(TrainingArguments, values)
+    return Options(
+        _built(ModelOptions, values), _built(DataOptions, values), _built(PrivacyArguments, values), training
     )
-    return Options(ModelOptions(**model), DataOptions(**data), PrivacyArguments(**privacy), training)
 
 
-def _converted(action: Any, value: Any, where: str) -> Any:
+def _fields_of(cls: type, values: dict[str, object]) -> dict[str, object]:
+    return {field.name: values[field.name] for field in dataclasses.fields(cls) if field.name in values}
+
+
+def _built(cls: type[_Settings], values: dict[str, object]) -> _Settings:
+    return cls(**_fields_of(cls, values))
+
+
+def _hint(key: str, known: Iterable[str]) -> str:
+    name = key.lower().replace("-", "_")
+    return suggestion(next((ours for ours, others in _OTHER_NAMES.items() if name in others.split()), name), known)
+
+
+def _converted(action: argparse.Action, value: Value, where: str) -> object:
     if not isinstance(value, str):
         takes_list = action.nargs == "+" or action.dest in ("report_to", "lora_target_modules", "fsdp")
         takes_mapping = action.dest.endswith(("_kwargs", "_config", "_overrides"))
         if not (takes_list if isinstance(value, list) else takes_mapping):
             raise ValueError(f"{where} takes a single value, not a {'list' if isinstance(value, list) else 'mapping'}.")
+        if action.dest == "report_to" and isinstance(value, list):
+            return [str(name).lower() for name in value]
         return value
+    value = as_choice(value, action.choices)
     try:
         converted = action.type(value) if callable(action.type) and action.type is not dict else value
     except (TypeError, ValueError, argparse.ArgumentTypeError):
-        wanted = {whole_number: "a whole number", float: "a number"}.get(action.type, "true or false")
+        wanted = (
+            "a whole number" if action.type is whole_number else "a number" if action.type is float else "true or false"
+        )
         raise ValueError(f"{where} must be {wanted}, not {value!r}.") from None
     if action.choices and converted not in action.choices:
         raise ValueError(f"{where} must be one of {', '.join(map(str, action.choices))}, not {value!r}.")

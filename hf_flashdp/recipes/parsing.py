@@ -1,6 +1,7 @@
 """Argument parsing that the commands share."""
 
 import argparse
+from collections.abc import Iterable
 from typing import NoReturn
 
 
@@ -9,6 +10,14 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+    def _get_value(self, action: argparse.Action, text: str) -> object:
+        return super()._get_value(action, as_choice(text, action.choices))
+
+
+def as_choice(text: str, choices: Iterable[object] | None) -> str:
+    """Choices match in any case."""
+    return next((each for each in choices or () if isinstance(each, str) and each.lower() == text.lower()), text)
 
 
 def whole_number(text: str) -> int:
@@ -19,3 +28,9 @@ def whole_number(text: str) -> int:
         if float(text).is_integer():
             return int(float(text))
         raise
+
+
+def true_or_false(text: str) -> bool:
+    if text.lower() not in ("true", "yes", "1", "false", "no", "0"):
+        raise ValueError(text)
+    return text.lower() in ("true", "yes", "1")

@@ -2,22 +2,25 @@
 
 import contextlib
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import yaml
 
-from ..data.decoding import open_text
+from ..data.decoding import encoding_of, open_text
+from ..data.unpacking import File
 
+Value = str | int | float | bool | None | list["Value"] | dict[str, "Value"]
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 10
 MAX_VALUES = 10_000  # with aliases expanded
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "map", "seq")}
 
 
-def read_recipe(path: Path) -> dict[str, Any]:
+def read_recipe(path: Path) -> dict[str, Value]:
     """Top-level scalars stay text, for each key's own type to read: YAML would make `no` false and `1e-5` text."""
-    with open_text(path, max_bytes=MAX_BYTES) as (file, _):
-        text = file.read(MAX_BYTES + 1)
+    file = File.at(path)
+    with open_text(file, encoding_of(file, max_bytes=MAX_BYTES)) as opened:
+        text = opened.read(MAX_BYTES + 1)
     if len(text) > MAX_BYTES:
         raise ValueError(f"{path} is larger than {MAX_BYTES // 1024} KiB, the limit for a recipe.")
     try:
@@ -31,7 +34,7 @@ def read_recipe(path: Path) -> dict[str, Any]:
         return {}
     if not isinstance(root, yaml.MappingNode):
         raise ValueError(f"{path} is not a recipe: it must consist of lines like `key: value`.")
-    return _Reader(path).value(root, depth=0)
+    return cast(dict[str, Value], _Reader(path).value(root, depth=0))
 
 
 def _check_events(text: str, path: Path) -> None:
@@ -52,7 +55,7 @@ class _Reader:
     def __init__(self, path: Path) -> None:
         self.path, self.count = path, 0
 
-    def value(self, node: yaml.Node, depth: int) -> Any:
+    def value(self, node: yaml.Node, depth: int) -> Value:
         self.count += 1
         if self.count > MAX_VALUES:
             raise ValueError(f"{self.path} expands to more than {MAX_VALUES:,} values, the limit for a recipe.")
@@ -61,7 +64,7 @@ class _Reader:
         if isinstance(node, yaml.SequenceNode):
             return [self.value(item, depth + 1) for item in node.value]
         if isinstance(node, yaml.MappingNode):
-            values = {}
+            values: dict[str, Value] = {}
             for key, item in node.value:
                 where = f"{self.path}, line {key.start_mark.line + 1}"
                 if not isinstance(key, yaml.ScalarNode):
@@ -75,7 +78,7 @@ class _Reader:
         return node.value if depth == 1 or getattr(node, "style", None) else typed(node.value)
 
 
-def typed(text: str) -> Any:
+def typed(text: str) -> str | int | float | bool:
     for number in (int, float):
         with contextlib.suppress(ValueError):
             return number(text)

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from hf_flashdp.data import corpus
-from hf_flashdp.data.documents import Source
 from hf_flashdp.data.options import DataOptions
+from hf_flashdp.data.sources import Source
 from tests.helpers import tiny_tokenizer
 
 TEMPLATE = (
@@ -12,11 +12,13 @@ TEMPLATE = (
 )
 
 
-def prepared(folder, rows, block_size=4, unit=None, limit=None, **options):
+def prepared(folder, rows, block_size=4, unit=None, limit=None, chat_template=None, **options):
     path = folder / "data.jsonl"
     path.write_text("\n".join(json.dumps({"text": row} if isinstance(row, str) else row) for row in rows))
     options = DataOptions(cache_dir=str(folder), **options)
-    return corpus.prepare(Source(str(path)), options, tiny_tokenizer(), block_size, limit, unit)
+    return corpus.prepare(
+        Source(str(path)), options, tiny_tokenizer(chat_template=chat_template), block_size, limit, unit
+    )
 
 
 def decoded(dataset, key="input_ids"):

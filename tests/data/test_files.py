@@ -9,9 +9,8 @@ import pyarrow
 import pytest
 from pyarrow import parquet
 
-from hf_flashdp.data import tables
-from hf_flashdp.data.documents import Source, open_documents
-from hf_flashdp.data.options import DataOptions
+from hf_flashdp.data.rows import MAX_RECORD_CHARACTERS
+from tests.data.reading import read
 
 TEXTS = ["Café, “fine”; ok", "NA", "null", "007", 'said "no"\nand left', " a\tb "]
 ROWS = [{"id": str(index), "text": text} for index, text in enumerate(TEXTS)]
@@ -25,13 +24,6 @@ def as_csv(delimiter=",", header=("id", "text"), columns=slice(None), **options)
 
 
 JSON_LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
-
-
-def read(folder, name, content, unit=None, **options):
-    path = folder / name
-    path.write_bytes(content.encode() if isinstance(content, str) else content)
-    with open_documents(Source(str(path)), DataOptions(**options), unit) as (documents, _):
-        return [document.content for document in documents]
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"], ids=repr)
@@ -154,7 +146,7 @@ def test_what_is_ambiguous_or_broken_is_named(tmp_path, name, content, message):
 def test_records_are_taken_up_to_the_limit_and_refused_past_it(tmp_path, name, form):
     assert len(read(tmp_path, name, form.format("x" * 10**6))[0]) == 10**6
     with pytest.raises(ValueError, match="limit for one record"):
-        read(tmp_path, name, form.format("x" * (tables.MAX_RECORD_CHARACTERS + 5)))
+        read(tmp_path, name, form.format("x" * (MAX_RECORD_CHARACTERS + 5)))
 
 
 def test_a_record_without_its_privacy_unit_is_refused(tmp_path):

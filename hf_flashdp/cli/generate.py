@@ -1,0 +1,93 @@
+"""`hf-flashdp generate`."""
+
+import argparse
+import dataclasses
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ..data.options import DataOptions
+from ..data.prompts import Framing, Prompt, prompt_reading, prompts_in
+from ..data.sources import Source
+from ..notices import say
+from ..recipes import samples_file
+from ..recipes.parsing import Parser, true_or_false, whole_number
+from ..recipes.sampling import SamplingOptions, load_sampler
+
+
+def run(argv: Sequence[str]) -> None:
+    args = _parser().parse_args(argv)
+    options = SamplingOptions(
+        **{field.name: getattr(args, field.name) for field in dataclasses.fields(SamplingOptions)}
+    )
+    inputs = Source(args.prompts_file).paths() if args.prompts_file else []
+    if args.output_file:
+        _refuse_output(args.output_file, inputs, Path(args.folder))
+    statement = samples_file.statement_for(args.folder)
+    sampler = load_sampler(args.folder, options, args.dtype, args.use_cpu, args.prompt_separator, args.chat_template)
+    count = sum(1 for _ in map(sampler.tokens, _prompts(args, sampler.framing)))  # so that a bad one fails at once
+    if not count:
+        raise ValueError(f"{args.prompts_file} is empty once blank rows are left out. Check the file and the column.")
+    if options.is_greedy and options.num_samples > 1:
+        say("without sampling, all the samples of a prompt are the same. Set a --temperature above 0.")
+    samples = tqdm(sampler.samples(_prompts(args, sampler.framing)), total=count * options.num_samples, unit=" samples")
+    if args.output_file:
+        beside = samples_file.write(args.output_file, samples, statement)
+        print(f"{statement['statement']}\nThe samples are in {args.output_file}, and this statement in {beside}.")
+    else:
+        for sample in samples:
+            tqdm.write(samples_file.as_line(sample), sys.stdout, end="")
+        say(str(statement["statement"]))
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog="hf-flashdp generate",
+        usage="%(prog)s FOLDER [--prompt TEXT | --prompts_file FILE] [--output_file FILE] [--key value ...]",
+        description="Sample text from a trained model. Samples inherit its ε only if the prompts are public.",
+        epilog='example: hf-flashdp generate runs/notes --prompt "Patient" --num_samples 100 --output_file notes.jsonl',
+    )
+    parser.add_argument("folder", metavar="FOLDER", help="a model or a LoRA adapter, as train saves them")
+    parser.add_argument("--output_file", type=Path, help="JSON Lines. Without it, the samples are printed.")
+    prompts = parser.add_argument_group("prompts")
+    given = prompts.add_mutually_exclusive_group()
+    given.add_argument("--prompt", action="append", help="It can be repeated. A model of plain text needs none.")
+    given.add_argument("--prompts_file", help="A prompt on each line, or any data that train reads.")
+    prompts.add_argument("--prompt_column", help="The default is training's, prompt, instruction, messages or text.")
+    prompts.add_argument("--encoding", help="As in train.")
+    framing = prompts.add_mutually_exclusive_group()
+    framing.add_argument("--prompt_separator", help="In place of the framing that is stored with the model.")
+    framing.add_argument("--chat_template", help="Likewise: a Jinja template or its file.")
+    sampling = parser.add_argument_group("sampling")
+    for field in dataclasses.fields(SamplingOptions):
+        words = field.metadata["help"] + ("" if field.default is None else f" Default: {field.default}.")
+        if field.type is bool:
+            sampling.add_argument(
+                f"--{field.name}", type=true_or_false, nargs="?", const=True, default=True, help=words
+            )
+        else:
+            kind = float if field.type is float else whole_number
+            sampling.add_argument(f"--{field.name}", type=kind, default=field.default, metavar="N", help=words)
+    sampling.add_argument("--dtype", choices=("float32", "bfloat16"), default="float32", help="Of the weights.")
+    sampling.add_argument("--use_cpu", type=true_or_false, nargs="?", const=True, default=False)
+    return parser
+
+
+def _prompts(args: argparse.Namespace, framing: Framing) -> Iterable[Prompt]:
+    if args.prompts_file:
+        reading = prompt_reading(DataOptions(encoding=args.encoding), args.prompt_column, framing)
+        return prompts_in(Source(args.prompts_file), reading)
+    if args.prompt is None and framing.kind != "text":
+        raise ValueError(f"{args.folder} learnt to answer prompts. Give --prompt or --prompts_file.")
+    return [Prompt("The prompt", text) for text in args.prompt or [""]]
+
+
+def _refuse_output(path: Path, inputs: list[Path], model: Path) -> None:
+    if path.is_dir() or (os.path.lexists(path) and not path.is_file()):
+        raise ValueError(f"{path} is not a file. Give --output_file a name such as samples.jsonl.")
+    is_the_models = path.exists() and path.resolve().parent == model.resolve() and path.suffix != ".jsonl"
+    if path.resolve() in inputs or is_the_models:
+        raise ValueError(f"The samples would replace {path}, which is an input. Give another --output_file.")

@@ -1,0 +1,78 @@
+"""Prompts for a trained model, framed as its records were."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from . import documents
+from .chats import Message
+from .options import DataOptions
+from .rows import Reading, find_column, plain_name
+from .sources import Source
+from .templates import Chat
+from .tokenizing import as_messages, opening
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
+
+# A key of tokenizer_config.json, so that it reaches checkpoints, adapters and the Hub wherever the tokenizer does.
+_STORED_AS = "hf_flashdp_framing"
+
+
+class Prompt(NamedTuple):
+    where: str
+    content: str | list[Message]
+    tools: list[dict[str, object]] | None = None
+
+
+@dataclass(frozen=True)
+class Framing:
+    """The settings that made rows into records. They say nothing of any one row."""
+
+    kind: str = "text"
+    is_chat: bool = False
+    separator: str = ""
+    prompt_column: str | None = None
+
+    def store_in(self, tokenizer: "PreTrainedTokenizerBase") -> None:
+        tokenizer.init_kwargs[_STORED_AS] = dataclasses.asdict(self)
+
+    @classmethod
+    def stored_in(cls, tokenizer: "PreTrainedTokenizerBase") -> "Framing | None":
+        stored = tokenizer.init_kwargs.get(_STORED_AS)
+        if not isinstance(stored, dict):
+            return None
+        return cls(**{field.name: stored[field.name] for field in dataclasses.fields(cls) if field.name in stored})
+
+    def tokens(self, prompt: Prompt, tokenizer: "PreTrainedTokenizerBase", reading: Reading) -> list[int]:
+        if self.is_chat or not isinstance(prompt.content, str):
+            chat = Chat(as_messages(prompt.content, "user"), prompt.tools, prompt.where, tokenizer, reading)
+            chat.refuse_unwritten_turns()
+            return tokenizer(chat.text(chat.messages, True), add_special_tokens=False, verbose=False)["input_ids"]
+        start = tokenizer.eos_token_id if tokenizer.bos_token_id is None else tokenizer.bos_token_id
+        ids = opening(prompt.content + self.separator, tokenizer) or [start]
+        if ids == [None]:
+            raise ValueError("This tokenizer has no token with which to begin a text. Give a --prompt.")
+        return ids
+
+
+def prompt_reading(options: DataOptions, column: str | None, framing: Framing) -> Reading:
+    """`column` is the user's choice. Otherwise the column that training took its prompts from comes first."""
+    usual = ["prompt", "instruction", *documents.CHAT_COLUMNS, "text"]
+    names = [column] if column else [*filter(None, [framing.prompt_column]), *usual]
+    return Reading(options, [(name,) for name in names], [*documents.BESIDE_INSTRUCTION, *documents.BESIDE_CHAT])
+
+
+def prompts_in(source: Source, reading: Reading) -> Iterator[Prompt]:
+    """A chat is taken up to the assistant's last turn, which the model is to write."""
+    for row in source.rows(reading):
+        column = next(filter(None, (find_column(row, name) for (name,) in reading.headers)), None)
+        if column is None:
+            raise reading.no_header(row.where, row.values)
+        is_chat = plain_name(column) in documents.CHAT_COLUMNS
+        content = (documents.chat_in if is_chat else documents.prompt_in)(row, column, reading)
+        while isinstance(content, list) and content and content[-1]["role"] == "assistant":
+            content.pop()
+        if content.strip() if isinstance(content, str) else content:
+            yield Prompt(row.where, content, documents.tools_of(row))

@@ -1,0 +1,249 @@
+"""From a file on disk to the plain files in it, through any compressions and archives. Nothing is extracted by name."""
+
+import bz2
+import contextlib
+import dataclasses
+import gzip
+import io
+import lzma
+import re
+import shutil
+import tarfile
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import IO, TYPE_CHECKING, Protocol
+
+from .rows import Reading
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
+MAX_LAYERS = 4
+MAX_EXPANSION, ANY_EXPANSION_BYTES = 200, 2**30  # past this size, a file may unpack to so many times its own
+_PACKED_ENDINGS = re.compile(r"(\.(gz|gzip|bz2|xz|lzma|zst|zstd|lz4))+$")
+_NOT_DATA = re.compile(
+    r"(^|/)(\.(?!\.?/)|__macosx/|~\$)"  # hidden, or left by macOS or Office
+    r"|(^|/)((readme|licen[cs]e)(\.md|\.txt)?|thumbs\.db|desktop\.ini|_success|_(common_)?metadata"
+    r"|dataset_infos?\.json|state\.json)$"
+)
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, UnicodeError)
+
+
+class _Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class File:
+    label: str  # what messages call it: a name inside a folder or an archive may be a person's
+    name: str
+    open: Callable[[], IO[bytes]]  # from the start, as often as is needed
+    is_one_of_many: bool = False
+
+    @classmethod
+    def at(cls, path: Path, label: str | None = None) -> "File":
+        def open_file() -> IO[bytes]:
+            try:
+                return path.open("rb")
+            except OSError as error:
+                raise ValueError(f"{label or path} cannot be opened: {error.strerror}. Check that file.") from None
+
+        return cls(label or str(path), path.name, open_file, label is not None)
+
+    @property
+    def ending(self) -> str:
+        return PurePosixPath(_PACKED_ENDINGS.sub("", self.name.lower())).suffix
+
+    @contextlib.contextmanager
+    def seekable(self) -> Iterator[IO[bytes]]:
+        with self.open() as stream:
+            if stream.seekable():
+                yield stream
+            else:
+                with _copied(stream) as copy:
+                    yield copy
+
+
+def is_data(name: str, reading: Reading) -> bool:
+    """Whether a path inside a folder or an archive is to be read."""
+    if _NOT_DATA.search(name.lower()):
+        reading.counts["files left out: hidden, a README, a licence or a tool's own"] += 1
+        return False
+    return True
+
+
+def member_label(container: str, number: int, name: str, reading: Reading) -> str:
+    return f"{container}, file {number}{reading.quoted(name)}"
+
+
+def plain_files(path: Path, label: str | None, reading: Reading) -> Iterator[File]:
+    """Each can be opened until the next is asked for."""
+    file = File.at(path, label)
+    file.open().close()
+    return _Unpacker(file.label, path.stat().st_size, reading).files(file, layers=0)
+
+
+def is_bounded(member: zipfile.ZipInfo) -> bool:
+    """`zipfile` unpacks its other methods with no bound on memory."""
+    return member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) and not member.flag_bits & 1
+
+
+def _through_arrow(codec: str, stream: IO[bytes]) -> _Readable:
+    import pyarrow
+
+    return pyarrow.CompressedInputStream(stream, codec)
+
+
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[[IO[bytes]], _Readable]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00|\x5d\x00\x00.\x00\xff{8}|\x5d\x00\x00\x00.\xff{8}", lzma.open),
+    "Zstandard": (rb"\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18", partial(_through_arrow, "zstd")),
+    "LZ4": (rb"\x04\x22\x4d\x18", partial(_through_arrow, "lz4")),
+}
+
+
+class _Unpacker:
+    def __init__(self, label: str, size: int, reading: Reading) -> None:
+        self.label, self.reading = label, reading
+        self.bytes_left = max(ANY_EXPANSION_BYTES, MAX_EXPANSION * size)
+
+    def files(self, file: File, layers: int) -> Iterator[File]:
+        with file.open() as stream:
+            start = stream.read(512)
+        if kind := next((kind for kind, (mark, _) in _COMPRESSIONS.items() if re.match(mark, start, re.S)), None):
+            inner = iter([self._decompressed(file, kind)])
+        elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")) and file.ending in (".zip", ""):
+            kind, inner = "zip", self._zip_members(file)
+        elif (start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:257]) or file.ending == ".tar":
+            kind, inner = "tar", self._tar_members(file)
+        else:
+            yield file
+            return
+        if layers == MAX_LAYERS:
+            raise ValueError(f"{file.label} is packed more than {MAX_LAYERS} layers deep, the limit. Unpack it.")
+        self.reading.note("packed in", kind)
+        for each in inner:
+            yield from self.files(each, layers + 1)
+
+    def _decompressed(self, file: File, kind: str) -> File:
+        def open_stream(stack: contextlib.ExitStack) -> _Readable:
+            return _COMPRESSIONS[kind][1](stack.enter_context(file.open()))
+
+        return dataclasses.replace(file, open=self._opener(open_stream, file.label, kind))
+
+    def _zip_members(self, file: File) -> Iterator[File]:
+        with file.seekable() as stream, _undamaged(file.label, "zip"), zipfile.ZipFile(stream) as archive:
+            members = [
+                each for each in archive.infolist() if not each.is_dir() and is_data(each.filename, self.reading)
+            ]
+            for number, member in enumerate(sorted(members, key=lambda each: each.filename), 1):
+                if not is_bounded(member):
+                    raise ValueError(f"{file.label} has a password, or an unusual compression method. Unpack it.")
+                label = member_label(file.label, number, member.filename, self.reading)
+                opener = self._opener(lambda _, member=member: archive.open(member), label, "zip")  # type: ignore[misc]
+                yield File(label, member.filename, opener, True)
+
+    def _tar_members(self, file: File) -> Iterator[File]:
+        with file.open() as stream, _undamaged(file.label, "tar"), tarfile.open(fileobj=stream, mode="r|") as archive:
+            members = (each for each in archive if not each.isdir() and is_data(each.name, self.reading))
+            for number, member in enumerate(members, 1):
+                label = member_label(file.label, number, member.name, self.reading)
+                if not member.isfile() or member.issparse() or not (content := archive.extractfile(member)):
+                    raise ValueError(f"{label} is a link or a special file. Unpack the archive, and give its folder.")
+                with _copied(content) as copy:  # a tar file is read once, from front to back
+                    yield File(label, member.name, lambda: io.BufferedReader(_Cursor(copy)), True)
+            while stream.read(2**20):  # a compression's checksum is at its end
+                pass
+
+    def _opener(
+        self, open_stream: Callable[[contextlib.ExitStack], _Readable], label: str, kind: str
+    ) -> Callable[[], IO[bytes]]:
+        furthest = 0
+
+        def reach(position: int) -> None:
+            nonlocal furthest
+            self.bytes_left -= max(0, position - furthest)
+            furthest = max(position, furthest)
+            if self.bytes_left < 0:
+                raise ValueError(
+                    f"{self.label} unpacks to more than {ANY_EXPANSION_BYTES / 2**30:g} GiB and {MAX_EXPANSION} times "
+                    "its size, the limit. If that is as it should be, unpack it yourself."
+                )
+
+        return lambda: io.BufferedReader(_Unpacked(open_stream, partial(_undamaged, label, kind), reach), 2**16)
+
+
+@contextlib.contextmanager
+def _undamaged(label: str, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (*_DAMAGE, NotImplementedError):
+        raise ValueError(f"{label} is a damaged {kind} file. Compress or download it again.") from None
+
+
+@contextlib.contextmanager
+def _copied(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+    """The copy has no name, so nobody else can open it and a crash does not leave it behind."""
+    with tempfile.SpooledTemporaryFile(2**22) as copy:
+        try:
+            shutil.copyfileobj(stream, copy)
+        except OSError as error:
+            raise ValueError(f"Cannot unpack into {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR.") from None
+        copy.seek(0)
+        yield copy
+
+
+class _Unpacked(io.RawIOBase):
+    """A decompressor's output, counted, and with its errors in our words."""
+
+    def __init__(
+        self,
+        open_stream: Callable[[contextlib.ExitStack], _Readable],
+        guard: Callable[[], contextlib.AbstractContextManager[None]],
+        reach: Callable[[int], None],
+    ) -> None:
+        self._stack, self._guard, self._reach, self._position = contextlib.ExitStack(), guard, reach, 0
+        with guard():
+            self._stream = open_stream(self._stack)
+        self._stack.callback(self._stream.close)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        view = memoryview(buffer)
+        with self._guard():
+            data = self._stream.read(min(len(view), 2**20))
+        self._position += len(data)
+        self._reach(self._position)
+        view[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        self._stack.close()
+        super().close()
+
+
+class _Cursor(io.RawIOBase):
+    """A position of its own in a file that others read too."""
+
+    def __init__(self, shared: IO[bytes]) -> None:
+        self._shared, self._position = shared, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        view = memoryview(buffer)
+        self._shared.seek(self._position)
+        data = self._shared.read(len(view))
+        self._position += len(data)
+        view[: len(data)] = data
+        return len(data)

@@ -1,0 +1,56 @@
+"""The help of `hf-flashdp train`: our keys in groups, and of Trainer's only the usual ones."""
+
+import argparse
+import dataclasses
+import itertools
+import shutil
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+USAGE = "hf-flashdp train [RECIPE.yaml] [--key value ...]"
+_EXAMPLE = """\
+example:
+  hf-flashdp train --model_name_or_path distilbert/distilgpt2 --train_file notes.csv \\
+      --privacy_unit_column patient --max_records_per_unit 4 --target_epsilon 8 \\
+      --per_device_train_batch_size 16 --gradient_accumulation_steps 16 --output_dir runs/notes"""
+_USUAL_TRAINING = {
+    "output_dir": "Where the model and its privacy statement go.",
+    "per_device_train_batch_size": "The most records in one pass.",
+    "gradient_accumulation_steps": "The expected batch is this many passes on each device.",
+    "num_train_epochs": "How often a record is drawn, on average.",
+    "max_steps": "The number of steps, in place of num_train_epochs.",
+    "learning_rate": "Private training often needs ten times the usual one.",
+    "bf16": "Compute in bfloat16.",
+    "eval_strategy": "When to evaluate during training: no, steps or epoch.",
+    "do_eval": "Evaluate on the dataset's validation split, which must be public.",
+    "save_strategy": "When to save checkpoints: no, steps or epoch.",
+    "resume_from_checkpoint": "A checkpoint, or true for the last one.",
+    "report_to": "A tracker, such as tensorboard or wandb.",
+}
+_COLUMN = 33
+
+
+def text(actions: Mapping[str, argparse.Action], classes: Sequence[type], is_complete: bool) -> str:
+    model, data, privacy, training = ([field.name for field in dataclasses.fields(cls)] for cls in classes)
+    groups = {"privacy": privacy, "model": model, "data": data, "training": list(_USUAL_TRAINING)}
+    if is_complete:
+        groups["the rest of TrainingArguments"] = [key for key in training if key not in _USUAL_TRAINING]
+    parts = [
+        f"usage: {USAGE}",
+        "Train a language model privately. A recipe holds the same keys as the flags.",
+        _EXAMPLE,
+    ]
+    for title, keys in groups.items():
+        parts.append("\n".join([f"{title}:", *_entries(actions[key] for key in keys if key in actions)]))
+    ending = [] if is_complete else ["Every field of TrainingArguments is a key too: see --help-all."]
+    return "\n\n".join([*parts, *ending])
+
+
+def _entries(actions: Iterable[argparse.Action]) -> Iterator[str]:
+    width = max(min(shutil.get_terminal_size((120, 0)).columns, 120), 80) - _COLUMN
+    for action in actions:
+        words = _USUAL_TRAINING.get(action.dest) or (action.help or "").replace("%%", "%")
+        if action.default not in (None, False, "", -1) and "default" not in words:
+            words += f" Default: {getattr(action.default, 'value', action.default)}."
+        for flag, line in itertools.zip_longest([f"  --{action.dest} "], textwrap.wrap(words, width), fillvalue=""):
+            yield f"{flag:{_COLUMN}}{line}".rstrip()
