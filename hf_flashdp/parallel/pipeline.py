@@ -7,13 +7,14 @@ last: the first sends it each record's share of the gradient, and gets the updat
 import contextlib
 import copy
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
 from pathlib import Path
-from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn import functional
+from transformers import PreTrainedModel
 
 from flashdp_kernels import Rows
 
@@ -32,7 +33,7 @@ class Pipeline(Split):
     runs_whole_model = False
     unsupported = Split.unsupported | {"units", "own loss", "compute_metrics"}
 
-    def __init__(self, device: torch.device, count: int, seed: int) -> None:
+    def __init__(self, device: torch.device, count: int, seed: int, timeout: timedelta) -> None:
         if world.size() % count:
             raise ValueError(
                 f"pipeline_stages={count} needs a multiple of {count} processes, and there are {world.size()}. "
@@ -43,11 +44,14 @@ class Pipeline(Split):
         self.replica, self.index = divmod(world.rank(), count)
         self.replicas = world.size() // count
         ranks = torch.arange(world.size()).view(self.replicas, count)
-        self.model_group, _ = dist.new_subgroups_by_enumeration(ranks.tolist())
-        self.replica_group, _ = dist.new_subgroups_by_enumeration(ranks.T.tolist())
+        self.model_group, _ = dist.new_subgroups_by_enumeration(ranks.tolist(), timeout)
+        self.replica_group, _ = dist.new_subgroups_by_enumeration(ranks.T.tolist(), timeout)
+        # NCCL makes a group's communicator at its first use, and hangs if that is a transfer that only some join.
+        for group in (self.model_group, self.replica_group):
+            dist.all_reduce(torch.zeros(1, device=device), group=group)
         self._first, self._last = self.replica * count, (self.replica + 1) * count - 1
 
-    def place(self, model: Any) -> None:
+    def place(self, model: PreTrainedModel) -> None:
         self.model, self._stages = model, stages.split(model, self.count)
         self.stage = self._stages[self.index]
         if getattr(model, "use_kernels", False):  # they would count as custom code
@@ -65,7 +69,7 @@ class Pipeline(Split):
                 model.apply(model._init_weights)
 
     @property
-    def _tied(self) -> Any:
+    def _tied(self) -> Tensor | None:
         """The weight that the embedding and the head share, or None."""
         weight = self.model.lm_head.weight
         return weight if weight is self.model.get_input_embeddings().weight else None

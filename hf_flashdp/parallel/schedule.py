@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -36,10 +35,10 @@ def to_one_shape(batches: Sequence[dict[str, Tensor]]) -> list[dict[str, Tensor]
 
 def run(
     forward: Callable[[int, Tensor], Tensor],
-    in_backward: Callable[[int], contextlib.AbstractContextManager[Any]] | None,
+    in_backward: Callable[[int], contextlib.AbstractContextManager[None]] | None,
     count: int,
     hidden: Tensor,
-    group: Any,
+    group: dist.ProcessGroup | None,
     device: torch.device,
 ) -> None:
     """Call `forward(index, received)` for `count` micro-batches, in step with the other stages of `group`.
@@ -56,14 +55,14 @@ def run(
             return forward(current, received)
 
     class Stage(PipelineStage):
-        def forward_one_chunk(self, chunk: int, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+        def forward_one_chunk(self, chunk: int, *args: object, **kwargs: object) -> object:  # type: ignore[override]
             nonlocal current
             current = chunk
-            return super().forward_one_chunk(chunk, *args, **kwargs)
+            return super().forward_one_chunk(chunk, *args, **kwargs)  # type: ignore[arg-type]
 
-        def backward_one_chunk(self, chunk: int, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+        def backward_one_chunk(self, chunk: int, *args: object, **kwargs: object) -> object:  # type: ignore[override]
             with in_backward(chunk) if in_backward else contextlib.nullcontext():
-                return super().backward_one_chunk(chunk, *args, **kwargs)
+                return super().backward_one_chunk(chunk, *args, **kwargs)  # type: ignore[arg-type]
 
     # With the shapes given, torch does not find them by a trial pass, which would be clipped and counted.
     tokens, hidden = torch.zeros(count, device=device), hidden.detach().requires_grad_(trains)

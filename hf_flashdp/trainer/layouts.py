@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator
+from datetime import timedelta
 
 from transformers import Trainer, TrainingArguments
 
@@ -26,7 +27,8 @@ def choose_layout(args: TrainingArguments, pipeline_stages: int) -> Layout:
     device = args.device  # this starts the process group
     world.refuse_independent_copies(args.world_size)
     if not wants_sharding(args):
-        return Pipeline(device, pipeline_stages, args.seed) if pipeline_stages > 1 else Replicated(device)
+        timeout = timedelta(seconds=args.ddp_timeout)
+        return Pipeline(device, pipeline_stages, args.seed, timeout) if pipeline_stages > 1 else Replicated(device)
     if pipeline_stages > 1:
         raise ValueError("fsdp and pipeline_stages cannot be combined. Choose one.")
     if world.size() == 1:
