@@ -7,7 +7,6 @@ the two error rates give a lower bound on the Gaussian-DP parameter μ (Nasr et 
 """
 
 import tempfile
-from typing import Any
 
 import numpy as np
 import torch
@@ -23,6 +22,14 @@ from ..trainer import DPTrainer
 _STRENGTH = 1000.0  # a canary's gradient norm in each layer, with C = 1
 
 
+class OneDeviceArguments(TrainingArguments):
+    """On a machine with several GPUs, Trainer would wrap the model in `nn.DataParallel`, which is refused."""
+
+    @property
+    def n_gpu(self) -> int:
+        return min(1, super().n_gpu)
+
+
 class CanaryModel(nn.Module):
     def __init__(self, canaries: int) -> None:
         super().__init__()
@@ -30,13 +37,13 @@ class CanaryModel(nn.Module):
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, input_ids: Tensor, attention_mask: Tensor | None = None, labels: Any = None) -> Tensor:
+    def forward(self, input_ids: Tensor, attention_mask: Tensor | None = None, labels: Tensor | None = None) -> Tensor:
         ids = input_ids[:, :1]
         one_hot = self.linear.weight.new_zeros(len(ids), self.linear.in_features).scatter_(1, ids, 1.0)
         return self.table(ids)[:, 0, 0] + self.linear(one_hot)[:, 0]
 
 
-def lower_bound(scores: Any, is_member: Any, delta: float, confidence: float) -> float:
+def lower_bound(scores: np.ndarray, is_member: np.ndarray, delta: float, confidence: float) -> float:
     """A quarter of the canaries choose the threshold, and the rest measure it."""
     choosing = np.arange(len(scores)) % 4 == 0
     threshold = (scores[choosing & is_member].mean() + scores[choosing & ~is_member].mean()) / 2
@@ -58,7 +65,7 @@ def attack(
     with tempfile.TemporaryDirectory() as folder:
         trainer = DPTrainer(
             model=model,
-            args=TrainingArguments(
+            args=OneDeviceArguments(
                 folder,
                 max_steps=steps,
                 per_device_train_batch_size=-(-batch // 4),

@@ -25,9 +25,8 @@ def run(argv: Sequence[str]) -> int:
         except importlib.metadata.PackageNotFoundError:
             print(f"{package:15}not installed")
     failed = False
-    for device in [torch.device("cuda", index) for index in range(torch.cuda.device_count())] or [torch.device("cpu")]:
-        cpu = f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
-        print(f"{'device':15}{device} ({cpu if device.type == 'cpu' else torch.cuda.get_device_name(device)})")
+    for device, description in _devices().items():
+        print(f"{'device':15}{device} ({description})")
         backend = select_backend(name, device)
         failure = self_test(backend)
         native = backend.product_dtype(torch.bfloat16) == torch.bfloat16
@@ -35,3 +34,12 @@ def run(argv: Sequence[str]) -> int:
         print(f"{'self-test':15}{f'FAILED: {failure}' if failure else 'passed'}")
         failed |= bool(failure)
     return int(failed)
+
+
+def _devices() -> dict[torch.device, str]:
+    """Those that Trainer would use."""
+    if count := torch.cuda.device_count():
+        return {torch.device("cuda", index): torch.cuda.get_device_name(index) for index in range(count)}
+    if torch.backends.mps.is_available():
+        return {torch.device("mps"): "Apple's Metal Performance Shaders"}
+    return {torch.device("cpu"): f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"}
