@@ -1,6 +1,6 @@
 """Compile every Triton kernel for real GPUs, without one, and check the code that comes out.
 
-python scripts/compile_kernels.py sm_80 sm_90 sm_100 gfx942
+python scripts/compile_kernels.py sm_75 sm_80 sm_90 sm_100 gfx942
 
 The launchers run on meta tensors of GPT-2's and Llama-13B's shapes, and Triton's own argument binder gives each
 launch's signature and hints. So what is compiled is what a GPU would be given.
@@ -21,33 +21,66 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
-from flashdp_kernels.triton_backend import accumulate, chacha, cross_entropy, products
+from flashdp_kernels import Activation, Clip, NormForm
+from flashdp_kernels.triton_backend import accumulate, chacha, cross_entropy, gated, norm, products, rotary, squares
 
-# The target, its shared memory per block in KiB, and its tensor-core instruction.
+# The target, its shared memory per block in KiB, and its tensor-core instruction, with the one for thin tiles.
 TARGETS = {
+    "sm_75": (GPUTarget("cuda", 75, 32), 64, "mma.sync"),
     "sm_80": (GPUTarget("cuda", 80, 32), 163, "mma.sync"),
-    "sm_90": (GPUTarget("cuda", 90, 32), 227, "wgmma"),
-    "sm_100": (GPUTarget("cuda", 100, 32), 227, "tcgen05.mma"),
+    "sm_90": (GPUTarget("cuda", 90, 32), 227, "wgmma|mma.sync"),
+    "sm_100": (GPUTarget("cuda", 100, 32), 227, "tcgen05.mma|mma.sync"),
     "gfx942": (GPUTarget("hip", "gfx942", 64), 64, "v_mfma"),
 }
-SHAPES = [(768, 3072), (50257, 768), (13824, 5120), (32000, 5120)]
-LARGE_TENSORS = ("left", "right", "out", "total", "gradients", "logits")
+SHAPES = [(768, 3072), (50257, 768), (13824, 5120), (16, 2048), (2048, 8)]
+HEADS = [(12, 12, 64), (32, 8, 128)]
+LARGE_TENSORS = ("left", "right", "out", "total", "values", "other_total", "other_values", "logits")
+LARGE_TENSORS += ("x", "dy", "dx", "q", "k", "q_out", "k_out", "gate", "up", "d_gate", "d_up")
+DTYPES = (torch.bfloat16, torch.float16, torch.float32)
 
 
-def launch_all(records, tokens):
-    def empty(*shape, dtype=torch.float32):
-        return torch.empty(shape, dtype=dtype, device="meta")
+def empty(*shape, dtype=torch.float32):
+    return torch.empty(shape, dtype=dtype, device="meta")
 
-    for (m, n), dtype in itertools.product(SHAPES, (torch.bfloat16, torch.float16, torch.float32)):
+
+def launch_clipping(records, tokens):
+    clip = Clip(empty(9), 0.0, empty(records), 1.0, empty(9, records), empty(records))
+    for (m, n), dtype in itertools.product(SHAPES, DTYPES):
         left, right = empty(records, tokens, m, dtype=dtype), empty(records, tokens, n, dtype=dtype)
         stored = empty(records, m, n, dtype=dtype if dtype == torch.bfloat16 else torch.float32)
-        products.record_gradients(left, right, stored)
-        products.record_gradients(left, right, empty(records, m, n))  # a tied weight's is always fp32
-        products.record_gradients(left, right, None)
+        for bias in (None, left) if m < 50000 else (None,):
+            products.record_gradients(left, right, None, bias)
+            found, sums = products.record_gradients(left, right, stored, bias)
+            squares.measure(stored, False, bias, True)
+            accumulate.clip_and_add(clip, 3, 0, found, empty(m, n), stored, None if sums is None else empty(m), sums)
         products.add_products(empty(m, n), left, right, empty(records))
         accumulate.add_scaled(empty(m, n), stored, empty(records))
-        for cap in (0.0, 30.0):
+        accumulate.clip_and_add(clip, 3, 0, found)
+        for cap in (0.0, 30.0) if m > 10000 else ():
             cross_entropy.in_place(left[0], empty(tokens, dtype=torch.long), empty(tokens), 1.0, cap)
+    left, right = empty(records, tokens, 50257, dtype=torch.bfloat16), empty(records, tokens, 768, dtype=torch.bfloat16)
+    products.record_gradients(left, right, empty(records, 50257, 768))  # a tied weight's is in fp32
+
+
+def launch_layers(records, tokens):
+    for dtype in DTYPES:
+        for width, centred in ((128, False), (768, True), (4096, False), (8192, False), (8192, True)):
+            x, weight, form = empty(records, tokens, width, dtype=dtype), empty(width), NormForm(centred, 1e-5)
+            norm.forward(x, weight, weight if centred else None, form, dtype)
+            norm.backward(x, x, weight, form, 1, False, False)
+            _, d_weight, d_bias = norm.backward(x, x, weight, form, records, True, centred)
+            squares.measure(d_weight, True, d_bias, True)
+        for activation in Activation:
+            gated.backward(x, x, gated.forward(x, x, activation), activation)
+        for (q_heads, k_heads, width), back in itertools.product(HEADS, (False, True)):
+            q, k = (empty(records, tokens, heads, width, dtype=dtype).transpose(1, 2) for heads in (q_heads, k_heads))
+            rotary.rotate(q, k, empty(1, tokens, width), empty(1, tokens, width), (q, k), back)
+
+
+def launch_all(target, records, tokens):
+    if (target.backend, target.arch) != ("cuda", 75):  # a T4 is given the noise kernel alone
+        launch_clipping(records, tokens)
+        launch_layers(records, tokens)
     chacha.add_noise([empty(768), empty(13 * 10**9), empty(records)], 1.0, bytes(32))
 
 
@@ -66,7 +99,7 @@ def variants(target, records, tokens):
 
     run, JITFunction.run = JITFunction.run, record
     try:
-        launch_all(records, tokens)
+        launch_all(target, records, tokens)
     finally:
         JITFunction.run = run
     return found
@@ -110,12 +143,13 @@ def check(name):
         operand, (registers, spills) = next(iter(source.signature.values())), registers_and_spills(compiled)
         label = f"{name} {source.name} {operand}"
         print(f"{label:48} {registers:3} registers, {spills} spills, {compiled.metadata.shared / 1024:3.0f} KiB shared")
+        is_thin = options.num_warps < 8
         problems = {
             "spills registers": spills,
             "needs too much shared memory": compiled.metadata.shared > shared_limit * 1024,
             "has no tensor-core instruction": "left" in source.signature
             and "16" in operand
-            and instruction not in code,
+            and not re.search(instruction if is_thin else instruction.split("|")[0], code),
             "rounds to TF32": re.search(r"\.tf32|::tf32|_xf32", code),
             "uses atomics": "tt.atomic" in compiled.asm["ttir"],
             "has 32-bit offsets": list(narrow_offsets(compiled.asm["ttir"])),

@@ -1,15 +1,10 @@
-"""Each group's bound C_l, and the factor that brings a gradient within it."""
-
-from collections.abc import Callable
+"""Each group's bound C_l, and how a gradient is brought within it."""
 
 import torch
 from torch import Tensor
 
-# Each maps (norms, bound) to factors with factor × norm ≤ bound.
-CLIPPING_FUNCTIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-    "abadi": lambda norms, bound: (bound / norms).clamp(max=1),
-    "automatic": lambda norms, bound: bound / (norms + 0.01),  # Bu et al. 2023, with their γ
-}
+# "abadi" scales by min(1, C_l / norm), and "automatic" by C_l / (norm + γ), with the γ of Bu et al. 2023.
+_STABILITY = {"abadi": 0.0, "automatic": 0.01}
 
 
 class Bounds:
@@ -17,13 +12,9 @@ class Bounds:
 
     def __init__(self, groups: int, max_norm: float, function: str, device: torch.device) -> None:
         self.max_norm = max_norm
-        self._function = CLIPPING_FUNCTIONS[function]
-        self.rescale(torch.ones(groups, device=device))
+        self.stability = _STABILITY[function]
+        self.rescale(torch.ones(groups, dtype=torch.float32, device=device))
 
     def rescale(self, scales: Tensor) -> None:
         self.scales = scales
-        self.values = scales * (self.max_norm / scales.norm())
-
-    def factors(self, group: int, norms: Tensor) -> Tensor:
-        """Zero where the norm is not finite."""
-        return self._function(norms, self.values[group]).nan_to_num_(0.0)
+        self.values = (scales * (self.max_norm / scales.norm())).float()

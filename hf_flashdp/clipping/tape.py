@@ -1,13 +1,14 @@
 """One micro-batch's trip through the model: which gradients are still to come, and clipping each group once."""
 
-from collections import Counter, defaultdict
+import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from flashdp_kernels import Backend, Gradient, Measured, Term, clipped_sum, measure
+from flashdp_kernels import Backend, Clip, Gradient, Measured, Term, clipped_sum, measure
 
 from .batches import MicroBatch
 from .bounds import Bounds
@@ -41,18 +42,31 @@ class Tape:
         self.plan, self.batch = plan, batch
         self.units, self.rows = batch.units, len(batch.weights)
         self.is_real = batch.weights.view(self.units, -1).ne(0).any(1)  # [units]: not mere filler
-        self.norms = batch.weights.new_zeros(len(plan.groups), self.units)
+        self.norms = batch.weights.new_zeros(len(plan.groups), self.units, dtype=torch.float32)
         self.row_losses: Tensor | None = None
         # Rules keep the parameters out of the autograd graph. This input makes autograd visit them anyway.
         self.anchor = batch.weights.new_zeros((), requires_grad=True)
         self.in_forward = True  # gradient checkpointing repeats the forward pass, and that is no new use
-        self._gains = self.is_real * (plan.weight / plan.loss_scale)
-        self._awaited: Counter[str] = Counter()
-        self._awaited_in_group: Counter[int] = Counter()
+        gains = self.is_real.float() * (plan.weight / plan.loss_scale)
+        bounds, factors = plan.bounds, torch.empty_like(gains)
+        self._scaling = Clip(bounds.values, bounds.stability, gains, float(plan.loss_scale), self.norms, factors)
+        self._last_cast: tuple[weakref.ref[Tensor], int, Tensor] | None = None
+        self._awaited: dict[str, int] = defaultdict(int)
+        self._awaited_in_group: dict[int, int] = defaultdict(int)
         self._uses: dict[str, list[Gradient]] = defaultdict(list)
         self._measured: dict[str, Measured] = {}
         self._streams: dict[int, tuple[Iterable[str], Stream]] = {}
         self._clipped: set[int] = set()
+
+    def cast(self, value: Tensor, dtype: torch.dtype) -> Tensor:
+        """`value` in `dtype`, outside the graph. Consecutive layers with one input share one copy."""
+        if self._last_cast is not None:
+            source, version, copy = self._last_cast
+            if source() is value and version == value._version and copy.dtype == dtype:
+                return copy
+        copy = value.detach().to(dtype, memory_format=torch.contiguous_format)
+        self._last_cast = (weakref.ref(value), value._version, copy)
+        return copy
 
     def expect(self, names: Iterable[str]) -> None:
         """Note one more use of these parameters."""
@@ -93,9 +107,10 @@ class Tape:
             self._clip(group)
 
     def _arrive(self, names: Iterable[str]) -> int:
+        self._last_cast = None
         for name in names:
             group = self.plan.group_of[name]
-            if not self._awaited[name] or group in self._clipped:
+            if not self._awaited[name] or group in self._clipped or name in self._measured:
                 raise RuntimeError(
                     f"Cannot train privately: '{name}' received more gradients than it had uses, so a record would "
                     "be clipped twice. The model must not run a backward pass of its own."
@@ -105,28 +120,27 @@ class Tape:
         return group
 
     def _clip(self, group: int) -> None:
-        plan = self.plan
+        plan, terms, measured = self.plan, {}, {}
         self._clipped.add(group)
-        uses = {name: self._uses.pop(name) for name in plan.groups[group] if name in self._uses}
-        measured = {name: self._measured.pop(name) for name in plan.groups[group] if name in self._measured}
-        known = sum((part.squared_norms for part in measured.values()), torch.zeros_like(self._gains))
-        factors = torch.zeros_like(self._gains)
-
-        def factors_for(squares: Tensor, units: slice) -> Tensor:
-            self.norms[group, units] = norms = (squares + known[units]).sqrt() / plan.loss_scale
-            factors[units] = chunk = plan.bounds.factors(group, norms) * self._gains[units]
-            return chunk
-
-        stream = self._streams.pop(group)[1]() if group in self._streams else iter([(slice(0, self.units), {})])
-        for units, streamed in stream:
-            block = {name: [use[units] for use in held] for name, held in uses.items()}
-            for name, gradient in streamed.items():
-                block.setdefault(name, []).append(gradient)
-            terms = [Term(plan.shapes[name], held, plan.total_of(name)) for name, held in block.items()]
-            if terms:
-                clipped_sum(plan.backend, terms, units, factors_for)
-            else:
-                factors_for(torch.zeros_like(known), units)
+        for name in plan.groups[group]:
+            if name in self._uses:
+                terms[name] = Term(plan.shapes[name], self._uses.pop(name), plan.total_of(name))
+            elif name in self._measured:
+                measured[name] = self._measured.pop(name)
+        known = [part.squares for part in measured.values()] if measured else ()
+        if group in self._streams:
+            self._clip_stream(group, terms, known)
+        else:
+            clipped_sum(plan.backend, list(terms.values()), self._scaling, group, slice(0, self.units), known)
         for name, part in measured.items():
             if (total := plan.total_of(name)) is not None:
-                part.add_to(total, factors)
+                part.add_to(total, self._scaling.factors)
+
+    def _clip_stream(self, group: int, held: Mapping[str, Term], known: Sequence[Tensor]) -> None:
+        plan = self.plan
+        for units, streamed in self._streams.pop(group)[1]():
+            block = {name: [use[units] for use in term.uses] for name, term in held.items()}
+            for name, gradient in streamed.items():
+                block.setdefault(name, []).append(gradient)
+            terms = [Term(plan.shapes[name], uses, plan.total_of(name)) for name, uses in block.items()]
+            clipped_sum(plan.backend, terms, self._scaling, group, units, known)

@@ -6,15 +6,14 @@ gradient. The forward pass returns zeros in place of the losses, whose values re
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from flashdp_kernels import Backend, Dense, Gradient, LogitTransform, Outer, head_gradients
+from flashdp_kernels import Backend, Dense, Gradient, LogitTransform, Outer, head_gradients, head_weight
 
 from ..clipping.batches import IGNORED_LABEL
-from ..clipping.rules.call import Call, compute_dtype
+from ..clipping.rules.call import Call, Context, compute_dtype
 from ..clipping.tape import Tape
 
 STORE_CAP_BYTES = 2**30
@@ -54,35 +53,55 @@ class FusedHead:
         self.module, self.names, self.transform = module, names, transform
         self.store = Store(STORE_CAP_BYTES)
 
-    def row_losses(self, tape: Tape, hidden: Tensor, labels: Tensor) -> Tensor:
-        """Stands in for each row's mean cross-entropy, where hidden[b, t] predicts labels[b, t]."""
+    def row_losses(self, tape: Tape, hidden: Tensor, labels: Tensor, most_labelled: int | None = None) -> Tensor:
+        """Stands in for each row's mean cross-entropy, where hidden[b, t] predicts labels[b, t].
+
+        Unlabelled positions are skipped. On a GPU, where counting them would stall the host, that needs
+        `most_labelled`: no unit has more labels than that.
+        """
         call = Call(tape, self.module, self.module.forward, self.names)
-        return _Head.apply(hidden.to(compute_dtype(hidden)), tape.anchor, labels, call, self)
+        return _Head.apply(hidden.to(compute_dtype(hidden)), tape.anchor, labels, call, self, most_labelled)
 
 
 class _Head(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, hidden: Tensor, anchor: Tensor, labels: Tensor, call: Call, head: FusedHead) -> Tensor:
-        ctx.call, ctx.head = call, head
+    def forward(
+        ctx: Context,
+        hidden: Tensor,
+        anchor: Tensor,
+        labels: Tensor,
+        call: Call,
+        head: FusedHead,
+        most_labelled: int | None,
+    ) -> Tensor:
+        ctx.call, ctx.head, ctx.most_labelled = call, head, most_labelled
         ctx.save_for_backward(hidden, labels)
         return anchor.new_zeros(len(hidden))
 
     @staticmethod
-    def backward(ctx: Any, row_weights: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, row_weights: Tensor) -> tuple[Tensor | None, ...]:
         hidden, labels = ctx.saved_tensors
-        work = _Backward(ctx.head, ctx.call, hidden.detach(), labels, row_weights)
+        work = _Backward(ctx.head, ctx.call, hidden.detach(), labels, row_weights, ctx.most_labelled)
         if ctx.call.names:
             ctx.call.tape.deliver_stream(tuple(ctx.call.names.values()), work.stream)
         work.complete()
         ctx.call.tape.row_losses = (work.losses.view(labels.shape) * work.shares).sum(1)
         input_gradient, work.input_gradient = work.input_gradient.view(hidden.shape), hidden.new_empty(0)
-        return input_gradient, None, None, None, None
+        return input_gradient, None, None, None, None, None
 
 
 class _Backward:
     """The head's backward pass for one micro-batch."""
 
-    def __init__(self, head: FusedHead, call: Call, hidden: Tensor, labels: Tensor, row_weights: Tensor) -> None:
+    def __init__(
+        self,
+        head: FusedHead,
+        call: Call,
+        hidden: Tensor,
+        labels: Tensor,
+        row_weights: Tensor,
+        most_labelled: int | None,
+    ) -> None:
         self.head, self.call = head, call
         self.backend: Backend = call.tape.plan.backend
         self.dtype = self.backend.product_dtype(hidden.dtype)
@@ -94,8 +113,10 @@ class _Backward:
         self.input_gradient = torch.zeros_like(self.hidden, memory_format=torch.contiguous_format)
         self.losses = torch.zeros_like(self.weights)
         units, self.tokens = self.labels.shape
-        if hidden.device.type == "cpu":  # skip prompts and padding; on a GPU, counting them would stall the host
-            self.tokens = max(1, int(self.labelled.sum(1).max()))
+        if hidden.is_cpu:
+            most_labelled = int(self.labelled.sum(1).max())
+        if most_labelled is not None:
+            self.tokens = min(self.tokens, max(1, most_labelled))
         self.vocabulary = head.module.out_features
         step = max(1, _LOGIT_BYTES // (self.tokens * self.vocabulary * self.dtype.itemsize))
         self.blocks = [slice(start, min(start + step, units)) for start in range(0, units, step)]
@@ -120,40 +141,50 @@ class _Backward:
         if self.is_complete:
             return
         weight, bias = self._parameters()
-        # Keep the smaller of G_b [V, P] and the logit gradient [T, V]. G_b could overflow fp16.
-        keep_product = self.tokens > weight.shape[1] and self.dtype != torch.float16
-        size = weight.shape if keep_product else (self.tokens, self.vocabulary)
+        # Keep the smaller of G_b [V, P] and the logit gradient [T, V].
+        product_dtype = self.backend.stored_dtype(self.dtype)
+        keep_product = self.tokens * self.dtype.itemsize > weight.shape[1] * product_dtype.itemsize
+        size, dtype = (weight.shape, product_dtype) if keep_product else ((self.tokens, len(weight)), self.dtype)
         for block in self.blocks:
             buffer = None
             if "weight" in self.call.names:
-                buffer = self.head.store.lend((block.stop - block.start, *size), self.dtype, weight.device)
+                buffer = self.head.store.lend((block.stop - block.start, *size), dtype, weight.device)
             outer = self._compute(block, weight, bias, None if keep_product else buffer)
             if buffer is not None:
                 product = None
                 if keep_product:
-                    product = Dense(torch.bmm(outer.left.mT, outer.right, out=buffer), disposable=True)
+                    self.backend.product(outer.left.mT, outer.right, buffer)
+                    product = Dense(buffer[:, : self.vocabulary], disposable=True)
                 self.kept[block.start] = (buffer, self._gradients(outer, product))
         self.is_complete = True
 
     def _parameters(self) -> tuple[Tensor, Tensor | None]:
-        bias = self.call.constant("bias")
-        return self.call.constant("weight").to(self.dtype), None if bias is None else bias.to(self.dtype)
+        bias = self.call.optional("bias")
+        return head_weight(self.call.constant("weight"), self.dtype), None if bias is None else bias.to(self.dtype)
 
     def _compute(self, block: slice, weight: Tensor, bias: Tensor | None, out: Tensor | None = None) -> Outer:
-        order = self.labelled[block].to(torch.int8).argsort(dim=1, descending=True, stable=True)[:, : self.tokens]
-        wide = order[..., None].expand(-1, -1, weight.shape[1])
-        unlabelled = ~self.labelled[block].gather(1, order)
-        hidden = self.hidden[block].gather(1, wide).to(self.dtype).masked_fill_(unlabelled[..., None], 0)
+        """The factors of each G_b, with the vocabulary padded as `weight`'s is."""
+        labelled, hidden, labels, weights = (x[block] for x in (self.labelled, self.hidden, self.labels, self.weights))
+        order = None
+        if self.tokens < labels.shape[1]:
+            order = labelled.to(torch.int8).argsort(dim=1, descending=True, stable=True)[:, : self.tokens]
+            hidden = hidden.gather(1, wide := order[..., None].expand(-1, -1, weight.shape[1]))
+            labelled, labels, weights = (x.gather(1, order) for x in (labelled, labels, weights))
+        hidden = hidden.to(self.dtype).where(labelled[..., None], 0)
         if out is None:
-            out = self.backend.workspace.take("logits", (*order.shape, self.vocabulary), self.dtype, _LOGIT_BYTES)
-        labels, weights = self.labels[block].gather(1, order), self.weights[block].gather(1, order)
-        losses = head_gradients(self.backend, hidden, weight, bias, labels, weights, self.head.transform, out)
-        if not self.is_complete:
+            out = self.backend.workspace.take("logits", (*labels.shape, len(weight)), self.dtype, _LOGIT_BYTES)
+        transform = self.head.transform
+        losses = head_gradients(self.backend, hidden, weight, bias, labels, weights, transform, out, self.vocabulary)
+        if not self.is_complete and order is None:
+            self.losses[block], self.input_gradient[block] = losses, out @ weight
+        elif not self.is_complete and order is not None:
             self.losses[block].scatter_(1, order, losses)
             self.input_gradient[block].scatter_(1, wide, (out @ weight).to(self.input_gradient.dtype))
         return Outer(out, hidden)
 
     def _gradients(self, outer: Outer, product: Dense | None = None) -> dict[str, Gradient]:
+        """The bias's is summed now, as the logits' buffer may be reused before it is clipped."""
+        outer = Outer(outer.left[..., : self.vocabulary], outer.right)
         return {
             name: (product or outer) if attribute == "weight" else Dense(outer.left.sum(1, dtype=torch.float32), True)
             for attribute, name in self.call.names.items()

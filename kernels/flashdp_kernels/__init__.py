@@ -1,22 +1,29 @@
-"""Clipped sums of per-record gradients, the fused output head and secure noise: tensors in, tensors out."""
+"""Clipped sums of per-record gradients, fused layers and secure noise: tensors in, tensors out."""
 
 from .backend import Backend
-from .clipped_sum import Term, clipped_sum, measure
-from .gradients import Dense, Gradient, Measured, Outer, Rows
-from .head import LogitTransform, head_gradients
+from .clip import Clip, Term
+from .clipped_sum import clipped_sum, measure
+from .gradients import Dense, Gradient, Measured, Outer, Rows, Summed
+from .head import LogitTransform, head_gradients, head_weight
+from .layers import Activation, NormForm
 from .selection import select_backend
 
 __all__ = [
+    "Activation",
     "Backend",
+    "Clip",
     "Dense",
     "Gradient",
     "LogitTransform",
     "Measured",
+    "NormForm",
     "Outer",
     "Rows",
+    "Summed",
     "Term",
     "clipped_sum",
     "head_gradients",
+    "head_weight",
     "measure",
     "select_backend",
 ]

@@ -1,13 +1,17 @@
 """The interface that both back ends implement."""
 
+import contextlib
 import enum
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .gradients import Measured, Outer
+from .clip import Clip, Term
+from .gradients import Measured, Outer, partial_squares
+from .layers import Layers
 from .workspace import Workspace
 
 
@@ -23,6 +27,7 @@ class Backend(ABC):
     """The operations that depend on the hardware. None of them waits for a GPU."""
 
     name: str
+    layers: Layers
 
     def __init__(self, device: torch.device, workspace_bytes: int | None = None) -> None:
         self.device = device
@@ -30,6 +35,7 @@ class Backend(ABC):
         # writing the accumulator is a small share of the traffic: see scripts/cost_model.py.
         self.workspace_bytes = workspace_bytes or (8 if device.type == "cpu" else 128) * 2**20
         self.workspace = Workspace(device)
+        self._widened = _widened_types(device)
 
     def chunk_size(self, elements: int, dtype: torch.dtype) -> int:
         """How many gradients of `elements` each fit the workspace: always at least one."""
@@ -42,6 +48,33 @@ class Backend(ABC):
         """The type in which matrices of `dtype` are multiplied fastest."""
         return dtype
 
+    def product(self, left: Tensor, right: Tensor, out: Tensor) -> Tensor:
+        """out = left @ right for [B, M, T] and [B, T, N]. An fp32 `out` never passes through fp16."""
+        if left.dtype == out.dtype:
+            return torch.bmm(left, right, out=out) if len(out) != 1 else torch.mm(left[0], right[0], out=out[0])[None]
+        if self.widens(left.dtype):
+            return torch.bmm(left, right, out.dtype, out=out)
+        if left.dtype == torch.float16:
+            return torch.bmm(left.float(), right.float(), out=out)
+        narrow = self.workspace.take("products", out.shape, left.dtype, self.workspace_bytes)
+        return out.copy_(self.product(left, right, narrow))
+
+    def widens(self, dtype: torch.dtype) -> bool:
+        """Whether a product of 16-bit matrices can write fp32."""
+        return dtype in self._widened
+
+    def squares(self, values: Tensor) -> Tensor:
+        """The parts [B, any number] of each record's sum of squares. A record's values are contiguous."""
+        return partial_squares(values)
+
+    def settle(self, clip: Clip, group: int, records: slice, squares: Tensor) -> None:
+        """See `Clip.settle`."""
+        clip.settle(group, records, squares)
+
+    def clip_layer(self, terms: Sequence[Term], clip: Clip, group: int, records: slice) -> bool:
+        """Do all of `clipped_sum` in fewer launches, or do nothing and return False."""
+        return False
+
     @abstractmethod
     def stored_dtype(self, dtype: torch.dtype) -> torch.dtype:
         """The type in which G_b is held when its operands are of `dtype`."""
@@ -52,11 +85,11 @@ class Backend(ABC):
 
     @abstractmethod
     def record_gradients(self, gradient: Outer, out: Tensor) -> Tensor:
-        """Write each G_b to `out` [B, M, N]; return the squared norms of the values as written."""
+        """Write each G_b to `out` [B, M, N]; return the `squares` of the values as written."""
 
     @abstractmethod
     def add_scaled(self, total: Tensor, gradients: Tensor, factors: Tensor) -> None:
-        """total += Σ_b factors[b] gradients[b], leaving out records with a zero factor. May spoil `gradients`."""
+        """total += Σ_b factors[b] gradients[b], leaving out records with a zero factor."""
 
     @abstractmethod
     def recomputed(self, gradient: Outer) -> Measured:
@@ -67,6 +100,7 @@ class Backend(ABC):
         """Overwrite `logits` [R, V] with the gradient of Σ_r weights[r] loss_r; return each row's loss.
 
         The loss is the cross-entropy of cap · tanh(scale · logits / cap), or of scale · logits if `cap` is 0.
+        The rows of `logits` may be padded. A label outside range(V) reaches no other memory.
         """
 
     @abstractmethod
@@ -75,3 +109,15 @@ class Backend(ABC):
 
         The noise is a function of the 32-byte `key`, so a key must be used for one call only.
         """
+
+
+@functools.cache
+def _widened_types(device: torch.device) -> frozenset[torch.dtype]:
+    """Found by trying: it depends on the build of torch and on the GPU."""
+    found = set()
+    for dtype in (torch.float16, torch.bfloat16) if device.type == "cuda" else ():
+        with contextlib.suppress(RuntimeError), torch.autocast("cuda", enabled=False):
+            large = torch.full((1, 8, 8), 256.0, dtype=dtype, device=device)
+            if (torch.bmm(large, large, torch.float32, out=torch.empty(1, 8, 8, device=device)) == 2**19).all():
+                found.add(dtype)
+    return frozenset(found)

@@ -1,10 +1,13 @@
-"""The three forms in which one use of a parameter states its per-record gradients. Axis 0 is the record."""
+"""The four forms in which one use of a parameter states its per-record gradients. Axis 0 is the record."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+_RUN = 4096
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Dense:
-    """G_b = values[b]. `disposable` values may be overwritten."""
+    """G_b = values[b]. `disposable` values may be kept or overwritten; others are copied for either."""
 
     values: Tensor  # [B, *parameter shape]
     disposable: bool = False
@@ -40,7 +43,17 @@ class Dense:
         return Dense(self.values[records], self.disposable)
 
 
-Gradient = Outer | Rows | Dense
+@dataclass(frozen=True)
+class Summed:
+    """G_b = Σ_t values[b, t], as for a bias."""
+
+    values: Tensor  # [B, T, the parameter's size]
+
+    def __getitem__(self, records: slice) -> "Summed":
+        return Summed(self.values[records])
+
+
+Gradient = Outer | Rows | Dense | Summed
 
 
 @dataclass(frozen=True)
@@ -51,19 +64,36 @@ class Measured:
     exactly zero, even if its gradient is not finite. `squared_norms` is never below that of what gets added.
     """
 
-    squared_norms: Tensor  # [B], fp32
+    squares: Tensor  # [B, any number], fp32: the parts of each squared norm
     add_to: Callable[[Tensor, Tensor], None]
+
+    @property
+    def squared_norms(self) -> Tensor:
+        return self.squares.sum(1)
+
+
+def partial_squares(values: Tensor) -> Tensor:
+    """[B, any number] in fp32, where row b adds up to record b's sum of squares.
+
+    Summed in runs: over tens of millions of elements, a single `vector_norm` on the CPU comes out 0.2% low.
+    """
+    flat = values.reshape(len(values), math.prod(values.shape[1:]))
+    run = math.gcd(flat.shape[1], _RUN)
+    if flat.shape[1] <= _RUN:
+        runs = flat[:, None]
+    elif run >= 64:
+        runs = flat.unflatten(1, (-1, run))
+    else:
+        whole = flat.shape[1] // _RUN * _RUN
+        return torch.cat([partial_squares(flat[:, :whole]), partial_squares(flat[:, whole:])], dim=1)
+    return torch.linalg.vector_norm(runs, dim=2, dtype=torch.float32).square_()
 
 
 def squared_norms(values: Tensor) -> Tensor:
-    """Each record's sum of squares, in fp32.
-
-    Summed row by row: over tens of millions of elements, a single `vector_norm` on the CPU comes out 0.2% low.
-    """
-    rows = values.reshape(len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
-    return torch.linalg.vector_norm(rows, dim=2, dtype=torch.float32).square_().sum(1)
+    """Each record's sum of squares, in fp32."""
+    return partial_squares(values).sum(1)
 
 
 def scaled(values: Tensor, factors: Tensor) -> Tensor:
     """factors[b] × values[b] in fp32, where 0 × NaN is 0."""
-    return (values * factors.view(-1, 1, 1)).nan_to_num_(0.0, 0.0, 0.0)
+    return (values * factors.view(-1, *[1] * (values.ndim - 1))).nan_to_num_(0.0, 0.0, 0.0)

@@ -40,7 +40,7 @@ def measure_by_gram(outer: Outer, rows: Rows | None) -> Measured:
                 total.index_add_(0, rows.ids[chunk].flatten(), scaled(rows.values[chunk], factors[chunk]).flatten(0, 1))
 
     bounds = [_norm_bound(outer[chunk], None if rows is None else rows[chunk]) for chunk in chunks]
-    return Measured(torch.cat(bounds).square_().float(), add_to)
+    return Measured(torch.cat(bounds).square_().float()[:, None], add_to)
 
 
 def _norm_bound(outer: Outer, rows: Rows | None) -> Tensor:

@@ -20,19 +20,29 @@ class LogitTransform:
         return self.cap * torch.tanh(logits / self.cap) if self.cap else logits
 
 
+def head_weight(weight: Tensor, dtype: torch.dtype) -> Tensor:
+    """`weight` [V, P] in `dtype`. On a GPU, rows of zeros bring V to a size that 16-bit tensor cores can take."""
+    vocabulary, width = weight.shape
+    if not weight.is_cuda or dtype.itemsize != 2 or vocabulary % 8 == 0:
+        return weight.to(dtype)
+    padded = weight.new_empty((vocabulary + -vocabulary % 64, width), dtype=dtype)
+    padded[:vocabulary], padded[vocabulary:] = weight, 0
+    return padded
+
+
 def head_gradients(
     backend: Backend,
     hidden: Tensor,  # [B, T, P]
-    weight: Tensor,  # [V, P]
+    weight: Tensor,  # [V or more, P], from `head_weight`
     bias: Tensor | None,  # [V]
     labels: Tensor,  # [B, T], each in range(V)
     token_weights: Tensor,  # [B, T], fp32
     transform: LogitTransform,
-    out: Tensor,  # [B, T, V]
+    out: Tensor,  # [B, T, len(weight)]
+    vocabulary: int,  # V
 ) -> Tensor:
     """Fill `out` with the gradient of Σ token_weights × loss with respect to the logits. Return the losses [B, T]."""
-    logits = out.flatten(0, 1)
-    torch.mm(hidden.flatten(0, 1), weight.T, out=logits)
+    logits = torch.mm(hidden.flatten(0, 1), weight.T, out=out.flatten(0, 1))[:, :vocabulary]
     if bias is not None:
         logits += bias
     losses = backend.cross_entropy(logits, labels.flatten(), token_weights.flatten(), transform.scale, transform.cap)

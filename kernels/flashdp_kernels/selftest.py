@@ -8,7 +8,10 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from torch import Tensor
 
 from .backend import Backend
-from .gradients import Outer
+from .clip import Clip, Term
+from .clipped_sum import clipped_sum
+from .gradients import Dense, Outer, Summed
+from .layers import Activation, NormForm
 from .torch_backend import TorchBackend
 
 
@@ -16,17 +19,22 @@ def self_test(backend: Backend) -> str | None:
     """What is wrong with `backend`, or None."""
     reference = TorchBackend(torch.device("cpu"))
     for dtype, tolerance in ((torch.float32, 1e-4), (torch.float16, 2e-3), (torch.bfloat16, 1e-2)):
-        for m, n in ((256, 144), (131, 77)):  # aligned shapes compile to other code than odd ones
-            expected = _results(reference, dtype, m, n)
-            for name, value in _results(backend, dtype, m, n).items():
-                if not (value.cpu() - expected[name]).norm() <= tolerance * expected[name].norm():
-                    return f"wrong {name} in {dtype}"
-    return _noise_failure(backend)
+        for m, n in ((320, 256), (131, 13)):  # large and aligned shapes compile to other code than small, odd ones
+            for results in (_products, _groups, _layers):
+                expected = results(reference, dtype, m, n)
+                for name, value in results(backend, dtype, m, n).items():
+                    if not (value.cpu().float() - expected[name]).norm() <= tolerance * expected[name].float().norm():
+                        return f"wrong {name} in {dtype}"
+    return noise_failure(backend)
 
 
-def _results(backend: Backend, dtype: torch.dtype, m: int, n: int) -> dict[str, Tensor]:
-    generator, device = torch.Generator().manual_seed(0), backend.device
-    left, right = (torch.randn(3, 70, width, generator=generator).to(device, dtype) for width in (m, n))
+def _made_up(backend: Backend, dtype: torch.dtype, *shapes: tuple[int, ...]) -> list[Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    return [torch.randn(shape, generator=generator).to(backend.device, dtype) for shape in shapes]
+
+
+def _products(backend: Backend, dtype: torch.dtype, m: int, n: int) -> dict[str, Tensor]:
+    device, (left, right) = backend.device, _made_up(backend, dtype, (3, 70, m), (3, 70, n))
     left[1, 5, 3] = math.nan
     factors = torch.tensor([0.5, 0.0, 2.0], device=device)
     stored = torch.empty(3, m, n, dtype=backend.stored_dtype(dtype), device=device)
@@ -38,16 +46,57 @@ def _results(backend: Backend, dtype: torch.dtype, m: int, n: int) -> dict[str, 
     logits, labels = left[0, :4].clone(), torch.arange(4, device=device)
     losses = backend.cross_entropy(logits, labels, torch.ones(4, device=device), 2.0, 5.0 * (m % 2))
     return {
-        "norms": squares[::2],
+        "norms": squares[::2].sum(1),
         "recomputed norms": again.squared_norms[::2],
         "sums": total,
         "recomputed sums": total_again,
         "losses": losses,
-        "logit gradients": logits.float(),
+        "logit gradients": logits,
     }
 
 
-def _noise_failure(backend: Backend) -> str | None:
+def _groups(backend: Backend, dtype: torch.dtype, m: int, n: int) -> dict[str, Tensor]:
+    """Whole groups, with one record over its bound, one that is not finite and one under its bound."""
+    device, (left, right, dense) = backend.device, _made_up(backend, dtype, (3, 70, m), (3, 70, n), (3, m, n))
+    left[1, 5, 3] = math.inf
+    for values in (left, dense):
+        values[2] /= 64
+    groups = {"linear layer": (Outer(left, right), Summed(left)), "stored layer": (Dense(dense), Summed(left))}
+    groups |= {"norm layer": (Summed(right), Summed(left))}
+    bounds, gains = torch.tensor([m, m / 8, 50.0], device=device), torch.tensor([0.5, 1.0, 2.0], device=device)
+    clip = Clip(bounds, 0.01 * (m % 2), gains, 2.0, torch.zeros(3, 3, device=device), torch.zeros(3, device=device))
+    results = {}
+    for group, (name, uses) in enumerate(groups.items()):
+        totals = [torch.zeros(shape, device=device) for shape in ((n,) if group == 2 else (m, n), (m,))]
+        terms = [Term(total.shape, [use], total) for total, use in zip(totals, uses, strict=True)]
+        clipped_sum(backend, terms, clip, group, slice(0, 3))
+        results |= {f"weight of a {name}": totals[0], f"bias of a {name}": totals[1]}
+        results[f"norms of a {name}"] = clip.norms[group, ::2]
+    return results
+
+
+def _layers(backend: Backend, dtype: torch.dtype, m: int, n: int) -> dict[str, Tensor]:
+    layers, results, width = backend.layers, {}, 6 if m % 2 else 64
+    x, dy, up, weight, bias = _made_up(backend, dtype, *[(2, 11, m)] * 3, (m,), (m,))
+    for form in (NormForm(True, 1e-5), NormForm(False, 0.1, 1.0)):
+        gradients = layers.norm_backward(x, dy, weight, form, 2, True, form.centred)
+        results[f"output of {form}"] = layers.norm(x, weight, bias if form.centred else None, form, dtype)
+        for name, value in zip(("input", "weight", "bias"), gradients, strict=True):
+            if value is not None:
+                results[f"{name} gradient of {form}"] = value if name == "input" else value.sum(1)
+    for activation in Activation:
+        values = (layers.gated(x, up, activation), *layers.gated_backward(x, up, dy, activation))
+        results[f"gated {activation.value}"] = torch.stack(values)
+    q, k, cos, sin = _made_up(backend, dtype, (2, 3, 18, width), (2, 2, 3, width), *[(1, 3, width)] * 2)
+    for back in (False, True):
+        out = torch.empty_like(q.transpose(1, 2)), torch.empty_like(k)
+        layers.rotate(q.transpose(1, 2), k, cos, sin, out, back)
+        results[f"rotation{' back' * back}"] = torch.cat(out, dim=1)
+    return results
+
+
+def noise_failure(backend: Backend) -> str | None:
+    """What is wrong with the noise of `backend`, or None."""
     key, count = os.urandom(32), 2**16
     if backend.name == "triton":
         from .triton_backend.chacha import key_stream

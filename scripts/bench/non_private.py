@@ -5,7 +5,7 @@ The gap between this and DPTrainer is the price of privacy alone.
 
 import torch
 
-from flashdp_kernels import Outer, Rows
+from flashdp_kernels import Outer, Rows, Summed
 from hf_flashdp import DPTrainer
 from hf_flashdp.clipping.tape import Tape
 
@@ -22,6 +22,8 @@ class SummingTape(Tape):
                     total.add_(left @ right, alpha=weight)
             elif isinstance(gradient, Rows):
                 total.index_add_(0, gradient.ids.flatten(), gradient.values.flatten(0, 1).float(), alpha=weight)
+            elif isinstance(gradient, Summed):
+                total.add_(gradient.values.sum((0, 1), dtype=torch.float32).view_as(total), alpha=weight)
             else:
                 total.add_(gradient.values.sum(0), alpha=weight)
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 
+from flashdp_kernels import Clip
 from flashdp_kernels.torch_backend import TorchBackend
 from hf_flashdp.cli import main
-from hf_flashdp.clipping.bounds import Bounds
 from hf_flashdp.privacy.randomness import Secret
 from tests.helpers import true_epsilon
 
@@ -75,7 +75,7 @@ def test_the_audit_passes_a_sound_run_and_flags_a_broken_one(monkeypatch, capsys
     monkeypatch.setattr(Secret, "from_seed", lambda _: Secret(bytes(32)))
     monkeypatch.setattr(np.random, "default_rng", lambda: generator)
     if fault == "no clipping":
-        monkeypatch.setattr(Bounds, "factors", lambda self, group, norms: torch.ones_like(norms))
+        monkeypatch.setattr(Clip, "settle", lambda self, *_: self.factors.copy_(self.gains))
     elif fault:
         monkeypatch.setattr(TorchBackend, "add_noise", lambda self, to, std, key: add_noise(self, to, std / 4, key))
     assert main(["audit", "--canaries", "2000", "--dp_backend", "torch"]) == (1 if fault else 0)

@@ -9,7 +9,7 @@ from transformers import AutoModelForSequenceClassification, AutoModelForTokenCl
 
 from flashdp_kernels.backend import Method
 from flashdp_kernels.torch_backend import TorchBackend
-from hf_flashdp.fusions import shortcuts
+from hf_flashdp.fusions import attention as shortcuts
 from hf_flashdp.losses import head
 from tests.helpers import assert_same, clipped_sum, layer_groups, make_trainer, records, reference, shaken, tiny
 

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from flashdp_kernels import Dense, Outer, Rows, Term, clipped_sum, measure, select_backend
+from flashdp_kernels import Clip, Dense, Outer, Rows, Summed, Term, clipped_sum, measure, select_backend
 from flashdp_kernels.backend import Method
 from flashdp_kernels.gradients import squared_norms
 from flashdp_kernels.gram import measure_by_gram
@@ -27,10 +27,15 @@ def operands(backend, b, t, m, n, dtype=torch.float32):
     return (torch.randn(b, t, width, generator=generator).to(backend.device, dtype) for width in (m, n))
 
 
+def clip_to(bound, records, device, stability=0.0):
+    gains, norms, factors = (torch.ones(shape, device=device) for shape in (records, (1, records), records))
+    return Clip(torch.tensor([bound], device=device), stability, gains, 1.0, norms, factors)
+
+
 def run(backend, left, right, bound):
     total = torch.zeros(left.shape[2], right.shape[2], device=left.device)
     terms = [Term(total.shape, [Outer(left, right)], total)]
-    clipped_sum(backend, terms, slice(0, len(left)), lambda sq, _: (bound / sq.sqrt()).clamp(max=1).nan_to_num(0))
+    clipped_sum(backend, terms, clip_to(bound, len(left), left.device), 0, slice(0, len(left)))
     return total.double()
 
 
@@ -99,23 +104,69 @@ def test_values_that_are_not_disposable_are_left_alone():
     assert torch.equal(values, copy)
 
 
-def test_norms_of_large_gradients_do_not_come_out_low():
-    values = torch.randn(1, 30000, 768)
+@pytest.mark.parametrize("shape", [(30000, 768), (23_000_001,)], ids=str)
+def test_norms_of_large_gradients_do_not_come_out_low(shape):
+    values = torch.randn(1, *shape)
     assert squared_norms(values).item() == pytest.approx(values.double().square().sum().item(), rel=1e-6)
 
 
+@pytest.mark.parametrize(("name", "method"), [("torch", "record_gradients"), ("triton", "_store")])
+def test_stored_gradients_come_in_chunks_that_fit_the_workspace(name, method, device):
+    backend, chunks = select_backend(name, device), []
+    backend.workspace_bytes, store = 5 * 16 * 16 * 4, getattr(backend, method)
+    setattr(backend, method, lambda outer, out, *rest: (chunks.append(len(out)), store(outer, out, *rest))[1])
+    left, right = operands(backend, 17, 64, 16, 16)
+    torch.testing.assert_close(run(backend, left, right, 1.0), exact(left, right, 1.0), rtol=1e-4, atol=1e-6)
+    assert chunks == [5, 5, 5, 2] and backend.workspace.nbytes <= backend.workspace_bytes
+
+
+def assert_clips_group(backend, uses, gradients, stability=0.0, tolerance=1e-5):
+    """`gradients` holds each term's exact per-record values. The bound is their median norm."""
+    norms = sum(values.double().reshape(len(values), -1).square().sum(1) for values in gradients).sqrt()
+    bound = norms.nanmedian().item()
+    factors = (bound / (norms + stability) if stability else (bound / norms).clamp(max=1)).nan_to_num(0)
+    clip = clip_to(bound, len(norms), backend.device, stability)
+    totals = [torch.zeros(values.shape[1:], device=backend.device) for values in gradients]
+    terms = [Term(total.shape, held, total) for total, held in zip(totals, uses, strict=True)]
+    clipped_sum(backend, terms, clip, 0, slice(0, len(norms)))
+    torch.testing.assert_close(clip.norms[0], norms.float(), rtol=max(tolerance, 2e-4), atol=0, equal_nan=True)
+    for total, values in zip(totals, gradients, strict=True):
+        expected = torch.tensordot(factors, values.double().nan_to_num(0), 1)
+        assert (total - expected).norm() <= max(tolerance, 2e-4) * expected.norm()
+
+
+@pytest.mark.parametrize("stability", [0.0, 0.01])
+@pytest.mark.parametrize("shape", [(19, 5, 9, 20), (2, 130, 70, 3), (3, 100, 300, 290)], ids=str)
+def test_a_weight_and_its_bias_are_clipped_together(backend, shape, stability):
+    left, right = operands(backend, *shape)
+    left[1, 2, 3] = math.nan
+    gradients = [left.double().mT @ right.double(), left.double().sum(1)]
+    assert_clips_group(backend, [[Outer(left, right)], [Summed(left)]], gradients, stability)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16, torch.float64])
+@pytest.mark.parametrize("shapes", [[()], [(70001,), ()], [(3, 4, 5), (2,), (1,)], [(0,), (3,)]], ids=str)
 @pytest.mark.parametrize("name", ["torch", "triton"])
-def test_workspace_does_not_grow_and_launches_follow_chunks(name, device):
-    sizes, launches = [], []
-    for records in (2, 20):
-        backend = select_backend(name, device)
-        backend.workspace_bytes = 5 * 16 * 16 * 4
-        calls, record_gradients = [], backend.record_gradients
-        backend.record_gradients = lambda *args, calls=calls, call=record_gradients: (calls.append(1), call(*args))[1]
-        run(backend, *operands(backend, records, 64, 16, 16), 1.0)
-        sizes.append(backend.workspace.nbytes)
-        launches.append(len(calls))
-    assert sizes == [5 * 16 * 16 * 4] * 2 and launches == [1, 4]
+def test_dense_gradients_of_any_type_and_shape_are_clipped_and_left_alone(name, shapes, dtype, device):
+    gradients = [torch.randn(3, *shape, device=device).to(dtype) for shape in shapes]
+    gradients = [values.mT.contiguous().mT if values.ndim > 2 else values for values in gradients]
+    copies = [values.clone() for values in gradients]
+    assert_clips_group(select_backend(name, device), [[Dense(values)] for values in gradients], copies)
+    assert all(map(torch.equal, gradients, copies))
+
+
+@pytest.mark.parametrize("name", ["torch", "triton"])
+def test_repeated_rows_join_a_padded_bfloat16_product(name, device):
+    product = torch.randn(3, 16, 8, device=device).bfloat16()[:, :11]
+    rows = Rows(torch.randint(3, (3, 400), device=device), torch.randn(3, 400, 8, device=device))
+    expected = torch.stack([g.float().index_add(0, *r) for g, *r in zip(product, rows.ids, rows.values, strict=True)])
+    assert_clips_group(select_backend(name, device), [[Dense(product, True), rows]], [expected], tolerance=4e-3)
+
+
+def test_a_product_too_large_for_float16_is_kept(backend):
+    left, right = (300 * values.abs() for values in operands(backend, 2, 9, 8, 8, torch.float16))
+    backend.product_dtype = lambda dtype: dtype
+    assert_clips_group(backend, [[Outer(left, right)]], [left.double().mT @ right.double()])
 
 
 def test_the_norm_method_follows_the_shape(device):

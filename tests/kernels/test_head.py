@@ -15,6 +15,8 @@ def test_losses_and_logit_gradients_equal_autograds(name, vocabulary, transform,
     expected = torch.nn.functional.cross_entropy(transform(logits).mT, labels, reduction="none")
     (expected * weights).sum().backward()
     out = torch.empty(2, 3, vocabulary, device=device)
-    losses = head_gradients(select_backend(name, device), hidden, weight, bias, labels, weights, transform, out)
+    losses = head_gradients(
+        select_backend(name, device), hidden, weight, bias, labels, weights, transform, out, vocabulary
+    )
     torch.testing.assert_close(losses, expected.float())
     torch.testing.assert_close(out, logits.grad.float())

@@ -25,6 +25,7 @@ def test_gpus_without_bf16_tensor_cores_keep_pytorch(monkeypatch, capability, ex
     assert selection._triton_is_faster(torch.device("cuda")) is expected
 
 
+@pytest.mark.slow
 def test_the_triton_kernels_pass_the_self_test(device):
     assert self_test(TritonBackend(device)) is None
 
@@ -34,6 +35,7 @@ def test_the_triton_kernels_pass_the_self_test(device):
     [
         ("record_gradients", lambda call, *args: call(*args) * 0.99, "wrong norms"),
         ("add_scaled", lambda call, total, values, factors: call(total, values, factors * 2), "wrong sums"),
+        ("settle", lambda call, clip, group, records, squares: call(clip, group, records, squares / 2), "linear layer"),
         ("add_noise", lambda call, tensors, std, key: call(tensors, std * 0.9, key), "noise"),
         ("add_noise", lambda call, tensors, std, key: [call([tensor], std, key) for tensor in tensors], "noise"),
     ],

@@ -7,14 +7,16 @@ from typing import Any
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
-from .call import Call
+from .call import Call, Forward
 from .embedding import embedding
 from .generic import deliver_rows, generic, substituted
 from .layer_norm import layer_norm
 from .linear import conv1d, linear
+from .norm import norm
+from .norm_probe import probe_norm
 
-Rule = Callable[..., Any]
-RecordGradients = Callable[[Any, tuple[Any, ...], Tensor], Mapping[str, Tensor]]
+Rule = Forward  # with a `Call` as its first argument
+RecordGradients = Callable[[Any, tuple[Any, ...], Tensor], Mapping[str, Tensor]]  # the user's own types
 
 _BUILT_IN: dict[type[nn.Module], Rule] = {nn.Linear: linear, Conv1D: conv1d, nn.LayerNorm: layer_norm}
 _REGISTERED: dict[type[nn.Module], Rule] = {}
@@ -41,6 +43,8 @@ def rule_for(module: nn.Module) -> Rule | None:
     own = {name for name, parameter in module.named_parameters(recurse=False) if parameter.requires_grad}
     if isinstance(module, nn.Embedding) and own == {"weight"}:
         return embedding
+    if found := probe_norm(module):
+        return partial(norm, found)
     for layer_type, rule in _BUILT_IN.items():
         if computes_like(module, layer_type) and own <= {"weight", "bias"} and "weight" in module._parameters:
             return rule
@@ -51,7 +55,7 @@ def computes_like(module: nn.Module, layer_type: type[nn.Module]) -> bool:
     return isinstance(module, layer_type) and getattr(module.forward, "__func__", None) is layer_type.forward
 
 
-def _registered(gradients: RecordGradients, call: Call, *args: Any, **kwargs: Any) -> Tensor:
+def _registered(gradients: RecordGradients, call: Call, *args: object, **kwargs: object) -> Tensor:
     inputs = [call.by_row(arg, 0) if isinstance(arg, Tensor) and arg.ndim else arg for arg in args]
     with substituted(call.module, {attribute: call.constant(attribute) for attribute in call.names}):
         output = call.forward(*inputs, **kwargs)

@@ -6,22 +6,30 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from flashdp_kernels import Dense, Gradient
+from flashdp_kernels import Gradient, Summed
 
 from ..tape import LayoutError, Tape
+
+Forward = Callable[..., Any]  # a module's, which may take and return anything
+# What autograd hands to a Function's two passes. It takes attributes of any name, which no type can say.
+Context = Any
 
 
 class Call:
     """A rule computes the module's output without putting its parameters in the graph, and `deliver`s in backward."""
 
-    def __init__(self, tape: Tape, module: nn.Module, forward: Callable[..., Any], names: Mapping[str, str]) -> None:
+    def __init__(self, tape: Tape, module: nn.Module, forward: Forward, names: Mapping[str, str]) -> None:
         self.tape, self.module, self.forward = tape, module, forward
         self.names = names  # attribute → parameter name, for the trainable ones
         if tape.in_forward:
             tape.expect(names.values())
 
-    def constant(self, attribute: str) -> Any:
-        """A parameter's value, outside the graph; None if the module has none by that name."""
+    def constant(self, attribute: str) -> Tensor:
+        """A parameter's value, outside the graph."""
+        return getattr(self.module, attribute).detach()
+
+    def optional(self, attribute: str) -> Tensor | None:
+        """`constant`, or None if the module has no such parameter."""
         value = getattr(self.module, attribute, None)
         return None if value is None else value.detach()
 
@@ -32,9 +40,9 @@ class Call:
         would arrive summed over the batch.
         """
         rows = self.tape.rows
-        if rows > 1 and value.ndim > feature_dims and len(value) == 1:
+        if rows > 1 and value.ndim > feature_dims and value.shape[0] == 1:
             return value.expand(rows * self.tape.batch.fold, *value.shape[1:])
-        if rows > 1 and (value.ndim <= feature_dims or len(value) % rows):
+        if rows > 1 and (value.ndim <= feature_dims or value.shape[0] % rows):
             raise LayoutError(f"the input of '{next(iter(self.names.values()))}' does not have one row per record")
         return value
 
@@ -42,8 +50,9 @@ class Call:
         """[units, tokens, *features]"""
         return value.reshape(self.tape.units, -1, *value.shape[value.ndim - feature_dims :])
 
-    def summed(self, value: Tensor, feature_dims: int) -> Dense:
-        return Dense(self.by_unit(value, feature_dims).sum(1, dtype=torch.float32), disposable=True)
+    def summed(self, value: Tensor, feature_dims: int) -> Summed:
+        """Each unit's sum of `value` over its tokens."""
+        return Summed(self.by_unit(value, feature_dims).flatten(2))
 
     def deliver(self, **gradients: Callable[[], Gradient]) -> None:
         """Deliver by attribute. Only the gradients of trainable parameters are computed."""
@@ -56,13 +65,13 @@ class Call:
 
 class _Watch(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, output: Tensor, anchor: Tensor, callback: Callable[..., None], *saved: Tensor) -> Tensor:
+    def forward(ctx: Context, output: Tensor, anchor: Tensor, callback: Callable[..., None], *saved: Tensor) -> Tensor:
         ctx.callback = callback
         ctx.save_for_backward(*saved)
         return output.clone()  # the model may change it in place
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, gradient: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         ctx.callback(gradient, *saved)
         return gradient, None, None, *(None for _ in saved)

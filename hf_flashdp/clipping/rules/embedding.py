@@ -1,18 +1,15 @@
 """`nn.Embedding` and its subclasses, without a dense gradient per record."""
 
-from collections.abc import Callable
-from typing import Any
-
 from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from flashdp_kernels import Rows
 
-from .call import Call
+from .call import Call, Forward
 
 
-def embedding(call: Call, *args: Any, **kwargs: Any) -> Any:
+def embedding(call: Call, *args: object, **kwargs: object) -> object:
     # Subclasses shift the ids or scale the result, so their own forward runs, and only its look-up is replaced.
     with _LookUp(call):
         return call.forward(*args, **kwargs)
@@ -23,7 +20,7 @@ class _LookUp(TorchFunctionMode):
         super().__init__()
         self.call, self.looked_up = call, False
 
-    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(self, func: Forward, types: object, args: tuple = (), kwargs: dict | None = None) -> object:
         call, kwargs = self.call, kwargs or {}
         if func is not functional.embedding or args[1] is not call.module.weight or self.looked_up:
             return func(*args, **kwargs)

@@ -1,4 +1,4 @@
-"""`nn.LayerNorm`, keeping its fused forward and backward."""
+"""`nn.LayerNorm` over several axes, keeping its fused forward and backward."""
 
 from typing import cast
 
@@ -19,5 +19,5 @@ def layer_norm(call: Call, input: Tensor) -> Tensor:
             bias=lambda: call.summed(gradient, dims),
         )
 
-    output = functional.layer_norm(input, shape, call.constant("weight"), call.constant("bias"), module.eps)
+    output = functional.layer_norm(input, shape, call.constant("weight"), call.optional("bias"), module.eps)
     return call.on_backward(output, backward, input)

@@ -1,48 +1,59 @@
 """`nn.Linear`, and GPT-2's `Conv1D`, which stores its weight transposed."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from flashdp_kernels import Outer
+from flashdp_kernels import Gradient, Outer, Summed
 
-from .call import Call, compute_dtype
+from .call import Call, Context, compute_dtype
 
 
 def linear(call: Call, input: Tensor) -> Tensor:
-    return _apply(call, input, transposed=False)
+    input = call.by_row(input, 1)
+    outputs = _Linear.apply(input, call.tape.anchor, call, False)
+    return outputs.view(*input.shape[:-1], outputs.shape[1])
 
 
 def conv1d(call: Call, x: Tensor) -> Tensor:
-    return _apply(call, x, transposed=True)
-
-
-def _apply(call: Call, inputs: Tensor, transposed: bool) -> Tensor:
-    inputs = call.by_row(inputs, 1)
-    flat = inputs.reshape(-1, inputs.shape[-1]).to(compute_dtype(inputs))
-    with torch.autocast(inputs.device.type, enabled=False):
-        outputs = _Linear.apply(flat, call.tape.anchor, call, transposed)
-    return outputs.view(*inputs.shape[:-1], outputs.shape[1])
+    x = call.by_row(x, 1)
+    outputs = _Linear.apply(x, call.tape.anchor, call, True)
+    return outputs.view(*x.shape[:-1], outputs.shape[1])
 
 
 class _Linear(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, inputs: Tensor, anchor: Tensor, call: Call, transposed: bool) -> Tensor:
-        weight, bias = call.constant("weight"), call.constant("bias")
-        ctx.call, ctx.transposed = call, transposed
-        ctx.weight = weight = weight.T if transposed else weight  # [D, P]
-        ctx.dtype = dtype = call.tape.plan.backend.product_dtype(inputs.dtype)
-        ctx.save_for_backward(inputs)
-        outputs = functional.linear(inputs.to(dtype), weight.to(dtype), None if bias is None else bias.to(dtype))
-        return outputs.to(inputs.dtype)
+    """Its output is a matrix. Were it a view made here, the model could not change it in place."""
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        call, (inputs,) = ctx.call, ctx.saved_tensors
-        gradient = gradient.to(ctx.dtype)
-        input_gradient = gradient @ ctx.weight.to(ctx.dtype) if ctx.needs_input_grad[0] else None
-        x, dy = call.by_unit(inputs.to(ctx.dtype), 1), call.by_unit(gradient, 1)
-        call.deliver(weight=lambda: Outer(x, dy) if ctx.transposed else Outer(dy, x), bias=lambda: call.summed(dy, 1))
+    def forward(ctx: Context, inputs: Tensor, anchor: Tensor, call: Call, transposed: bool) -> Tensor:
+        result_dtype, bias = compute_dtype(inputs), call.optional("bias")
+        x = inputs if inputs.dtype == result_dtype else call.tape.cast(inputs, result_dtype)
+        x, dtype = x.reshape(-1, x.shape[-1]), call.tape.plan.backend.product_dtype(result_dtype)
+        weight = call.constant("weight") if transposed else call.constant("weight").T  # [P, D]
+        cast = weight.to(dtype)
+        # Like autocast, keep the cast weight for backward. A CPU has less memory to spare, and FSDP's purpose is to
+        # let go of the weight in between.
+        keeps = cast is not weight and not x.is_cpu and "_is_fsdp_managed_module" not in vars(call.module)
+        ctx.save_for_backward(x, cast if keeps and ctx.needs_input_grad[0] else None)
+        ctx.settings = call, transposed, weight, dtype, inputs.shape, inputs.dtype
+        if dtype == result_dtype:
+            return torch.mm(x, cast) if bias is None else torch.addmm(bias.to(dtype), x, cast)
+        with torch.autocast(x.device.type, enabled=False):
+            outputs = torch.mm(x.to(dtype), cast)
+            return (outputs if bias is None else outputs.add_(bias)).to(result_dtype)
+
+    @staticmethod
+    def backward(ctx: Context, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (x, cast), (call, transposed, weight, dtype, input_shape, input_dtype) = ctx.saved_tensors, ctx.settings
+        tape, gradient, input_gradient = call.tape, gradient.to(dtype), None
+        if ctx.needs_input_grad[0]:
+            cast = (weight.to(dtype) if cast is None else cast).T
+            widen = input_dtype == torch.float32 != dtype and tape.plan.backend.widens(dtype)
+            input_gradient = torch.mm(gradient, cast, input_dtype) if widen else torch.mm(gradient, cast)
+            input_gradient = input_gradient.view(input_shape)
+        x = x.to(dtype).reshape(tape.units, -1, x.shape[1])
+        dy = gradient.reshape(tape.units, -1, gradient.shape[1])
+        gradients: dict[str, Gradient] = {}
+        for attribute, name in call.names.items():
+            gradients[name] = Summed(dy) if attribute == "bias" else Outer(x, dy) if transposed else Outer(dy, x)
+        tape.deliver(gradients)
         return input_gradient, None, None, None

@@ -1,12 +1,13 @@
 """The PyTorch back end: tuned for CPUs, and the fallback on any other device."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from ..backend import Backend, Method
-from ..gradients import Measured, Outer, squared_norms
+from ..gradients import Measured, Outer, scaled
+from ..layers import Layers
 from . import aes_noise, cross_entropy
 
 # What storing G_b, reading it for its norm and adding it costs, in fp32 FLOPs per element (measured on a Xeon).
@@ -15,11 +16,13 @@ _STORE_COST = 80
 
 class TorchBackend(Backend):
     name = "torch"
+    layers = Layers()
 
     def __init__(self, device: torch.device, workspace_bytes: int | None = None, bf16_units: bool | None = None):
         super().__init__(device, workspace_bytes)
         self.on_cpu = device.type == "cpu"
         self.bf16_units = _has_bf16_units(device) if bf16_units is None else bf16_units
+        self.noise: Callable[[Sequence[Tensor], float, bytes], None] = aes_noise.add_noise
 
     def product_dtype(self, dtype: torch.dtype) -> torch.dtype:
         # Without matrix units for a 16-bit type, widening the operands is several times faster than emulating it.
@@ -44,22 +47,16 @@ class TorchBackend(Backend):
 
     def record_gradients(self, gradient: Outer, out: Tensor) -> Tensor:
         dtype = self.product_dtype(gradient.left.dtype)
-        left, right = gradient.left.to(dtype).mT, gradient.right.to(dtype)
-        target = out if dtype == out.dtype else self.workspace.take("products", out.shape, dtype, self.workspace_bytes)
-        if len(out) == 1:
-            torch.mm(left[0], right[0], out=target[0])
-        else:
-            torch.bmm(left, right, out=target)
-        return squared_norms(out if target is out else out.copy_(target))
+        return self.squares(self.product(gradient.left.to(dtype).mT, gradient.right.to(dtype), out))
 
     def add_scaled(self, total: Tensor, gradients: Tensor, factors: Tensor) -> None:
-        if self.on_cpu and total.numel() >= 2**15:
+        if self.on_cpu and (total.numel() >= 2**15 or len(gradients) == 1):
             for gradient, factor in zip(gradients, factors.tolist(), strict=True):
                 if factor:
                     total.add_(gradient, alpha=factor)
         else:  # element by element, since a matrix product may be allowed to round to TF32
-            gradients.view(len(gradients), -1).mul_(factors[:, None]).nan_to_num_(0.0, 0.0, 0.0)
-            total += gradients.sum(0)
+            parts = scaled(gradients, factors)
+            total += parts[0] if len(parts) == 1 else parts.sum(0)
 
     def recomputed(self, gradient: Outer) -> Measured:
         records, _, m = gradient.left.shape
@@ -82,7 +79,7 @@ class TorchBackend(Backend):
         return cross_entropy.in_place(logits, labels, weights, scale, cap, self.workspace)
 
     def add_noise(self, tensors: Sequence[Tensor], std: float, key: bytes) -> None:
-        aes_noise.add_noise(tensors, std, key)
+        self.noise(tensors, std, key)
 
 
 def _has_bf16_units(device: torch.device) -> bool:

@@ -55,4 +55,9 @@ def add_noise(tensors: Sequence[Tensor], std: float, key: bytes) -> None:
                 if half.device.type == "cpu":
                     half.addcmul_(radius[:count], unit, value=std)
                 else:
-                    half.add_(unit.mul_(radius[:count]).to(half.device), alpha=std)
+                    half.add_(_uploaded(unit.mul_(radius[:count]), half.device), alpha=std)
+
+
+def _uploaded(values: Tensor, device: torch.device) -> Tensor:
+    """From pinned memory, a copy to a GPU does not wait for it."""
+    return values.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else values.to(device)

@@ -132,12 +132,14 @@ def add_noise(tensors: Sequence[Tensor], std: float, key: bytes) -> None:
         state = _state(key, bytes(8), tensor.device) if state is None else state
         programs = triton.cdiv(tensor.numel(), _NORMALS_PER_BLOCK * OPTIONS["BLOCK"])
         if programs:
-            add_noise_kernel[(programs,)](tensor.view(-1), state, counter, tensor.numel(), float(std), **OPTIONS)
+            with torch.cuda.device_of(tensor):
+                add_noise_kernel[(programs,)](tensor.view(-1), state, counter, tensor.numel(), float(std), **OPTIONS)
         counter += programs * OPTIONS["BLOCK"]
 
 
 def key_stream(key: bytes, nonce: bytes, counter: int, device: torch.device) -> bytes:
     """32 blocks of raw key stream, to check the cipher against known answers."""
     out = torch.empty(32 * 16, dtype=torch.int32, device=device)
-    key_stream_kernel[(1,)](out, _state(key, nonce, device), counter, BLOCK=32, num_warps=1)
+    with torch.cuda.device_of(out):
+        key_stream_kernel[(1,)](out, _state(key, nonce, device), counter, BLOCK=32, num_warps=1)
     return out.cpu().numpy().tobytes()

@@ -17,10 +17,12 @@ def _transformed(pointers, inside, scale, cap, CAPPED: tl.constexpr):
 
 
 @triton.jit(do_not_specialize_on_alignment=["labels", "weights"])
-def cross_entropy_kernel(logits, labels, weights, losses, V, scale, cap, CAPPED: tl.constexpr, BLOCK: tl.constexpr):
+def cross_entropy_kernel(
+    logits, labels, weights, losses, V, stride, scale, cap, CAPPED: tl.constexpr, BLOCK: tl.constexpr
+):
     row = tl.program_id(0).to(tl.int64)
-    logits += row * V
-    label = tl.load(labels + row)
+    logits += row * stride
+    label = tl.load(labels + row)  # only ever compared, never an address
     largest = tl.full((), float("-inf"), tl.float32)
     partition = tl.zeros((), tl.float32)
     chosen = tl.zeros((), tl.float32)
@@ -48,7 +50,7 @@ def in_place(logits: Tensor, labels: Tensor, weights: Tensor, scale: float, cap:
     rows, vocabulary = logits.shape
     losses = weights.new_empty(rows)
     cross_entropy_kernel[(rows,)](
-        logits, labels.contiguous(), weights.contiguous(), losses, vocabulary, float(scale), float(cap),
-        CAPPED=bool(cap), **OPTIONS,
+        logits, labels.contiguous(), weights.contiguous(), losses, vocabulary, logits.stride(0),
+        float(scale), float(cap), CAPPED=bool(cap), **OPTIONS,
     )  # fmt: skip
     return losses

@@ -1,34 +1,46 @@
 """Tiled per-record products G_b = left_bᵀ right_b, with each tile's sum of squares reduced on chip."""
 
+import functools
+
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from .squares import SUM_TILE, as_rows, share_of_squares
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 # Left to itself, NVIDIA's assembler spills a few values to get down to 128 registers. AMD's has no such option.
 REGISTER_LIMIT = {} if torch.version.hip else {"maxnreg": 255}
 
 
-def tiling(dtype: torch.dtype) -> dict[str, int]:
-    """One tiling for both kernels, so that they add the same terms in the same order."""
+@functools.cache
+def tiling(dtype: torch.dtype, m: int, n: int) -> tuple[int, dict[str, int]]:
+    """The number of tiles, and one tiling for both kernels, so that they add the same terms in the same order."""
     if dtype == torch.float32:
-        return {"BLOCK_M": 64, "BLOCK_N": 64, "BLOCK_T": 16, "num_warps": 8, "num_stages": 2}
-    return {"BLOCK_M": 128, "BLOCK_N": 128, "BLOCK_T": 32, "num_warps": 8, "num_stages": 3}
+        side, options = 64, {"BLOCK_T": 16, "num_warps": 8, "num_stages": 2}
+    elif min(m, n) > 64:
+        side, options = 128, {"BLOCK_T": 32, "num_warps": 8, "num_stages": 3}
+    else:  # LoRA's thin matrices would leave large tiles mostly empty
+        side, options = 64, {"BLOCK_T": 64, "num_warps": 4, "num_stages": 3}
+    rows, columns = (min(side, max(16, triton.next_power_of_2(length))) for length in (m, n))
+    options |= {"BLOCK_M": rows, "BLOCK_N": columns, "WIDEN": INTERPRETED, **REGISTER_LIMIT}
+    return triton.cdiv(m, rows) * triton.cdiv(n, columns), options
 
 
 @triton.jit
-def _tile_product(left, right, record, rows, columns, T, M, N, BLOCK_T: tl.constexpr, WIDEN: tl.constexpr):
+def _tile_product(operands, record, rows, columns, BLOCK_T: tl.constexpr, WIDEN: tl.constexpr):
     """One tile of G_b, accumulated over the tokens in fp32."""
+    left, right, T, M, N, left_stride, right_stride = operands
     tokens = tl.arange(0, BLOCK_T)
-    left_offsets = tokens[:, None] * M + rows[None, :]
-    right_offsets = tokens[:, None] * N + columns[None, :]
+    left_offsets = tokens[:, None] * left_stride + rows[None, :]
+    right_offsets = tokens[:, None] * right_stride + columns[None, :]
     tile = tl.zeros((rows.shape[0], columns.shape[0]), tl.float32)
     for start in range(0, T, BLOCK_T):
         first = record * T + start  # 64-bit, as `record` is
         inside = tokens[:, None] < T - start
-        a = tl.load(left + first * M + left_offsets, mask=inside & (rows[None, :] < M), other=0.0)
-        b = tl.load(right + first * N + right_offsets, mask=inside & (columns[None, :] < N), other=0.0)
+        a = tl.load(left + first * left_stride + left_offsets, mask=inside & (rows[None, :] < M), other=0.0)
+        b = tl.load(right + first * right_stride + right_offsets, mask=inside & (columns[None, :] < N), other=0.0)
         if WIDEN:  # the interpreter's bf16 dot is wrong
             a = a.to(tl.float32)
             b = b.to(tl.float32)
@@ -37,64 +49,81 @@ def _tile_product(left, right, record, rows, columns, T, M, N, BLOCK_T: tl.const
 
 
 @triton.jit
-def _tile_indices(tile, N, BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr):
-    across = tl.cdiv(N, BLOCK_N)
-    return tile // across * BLOCK_M + tl.arange(0, BLOCK_M), tile % across * BLOCK_N + tl.arange(0, BLOCK_N)
+def _tile_indices(tile, M, N, BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr):
+    """Tiles run down bands of 8 rows, so that those in flight share their operands in the L2 cache."""
+    in_band = 8 * tl.cdiv(N, BLOCK_N)
+    top = tile // in_band * 8
+    height = tl.minimum(8, tl.cdiv(M, BLOCK_M) - top)
+    row, column = top + tile % in_band % height, tile % in_band // height
+    return row * BLOCK_M + tl.arange(0, BLOCK_M), column * BLOCK_N + tl.arange(0, BLOCK_N)
 
 
-@triton.jit(do_not_specialize=["T"])
+@triton.jit(do_not_specialize=["T", "bias_T"])
 def record_gradients_kernel(
-    left, right, out, tile_squares, T, M, N,
-    STORE: tl.constexpr, WIDEN: tl.constexpr, BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_T: tl.constexpr,
+    left, right, out, squares, T, M, N, left_stride, right_stride, values, sums, bias_T, bias_N, bias_stride,
+    SUM_ROWS: tl.constexpr, SUM_COLUMNS: tl.constexpr,
+    WIDEN: tl.constexpr, BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_T: tl.constexpr,
 ):  # fmt: skip
     program = tl.program_id(0)
     tiles = tl.cdiv(M, BLOCK_M) * tl.cdiv(N, BLOCK_N)
     record = (program // tiles).to(tl.int64)
-    rows, columns = _tile_indices(program % tiles, N, BLOCK_M, BLOCK_N)
-    tile = _tile_product(left, right, record, rows, columns, T, M, N, BLOCK_T, WIDEN)
-    if STORE:
+    rows, columns = _tile_indices(program % tiles, M, N, BLOCK_M, BLOCK_N)
+    tile = _tile_product((left, right, T, M, N, left_stride, right_stride), record, rows, columns, BLOCK_T, WIDEN)
+    if out is not None:
         rounded = tile.to(out.dtype.element_ty)
         inside = (rows[:, None] < M) & (columns[None, :] < N)
         tl.store(out + (record * M + rows[:, None]) * N + columns[None, :], rounded, mask=inside)
         tile = rounded.to(tl.float32)  # the norm is that of what will be accumulated
-    tl.store(tile_squares + program, tl.sum(tl.sum(tile * tile, 1)))
+    square = tl.sum(tl.sum(tile * tile, 1))
+    if values is not None:  # the bias, shared out over the record's programs
+        part = (program % tiles).to(tl.int64)
+        square += share_of_squares(
+            values, sums, record, part, tiles, bias_T, bias_N, bias_stride, SUM_ROWS, SUM_COLUMNS
+        )
+    tl.store(squares + program, square)
 
 
-@triton.jit(do_not_specialize=["B", "T"])
+@triton.jit(do_not_specialize=["B", "T"], do_not_specialize_on_alignment=["factors"])
 def add_products_kernel(
-    left, right, total, factors, B, T, M, N,
+    left, right, total, factors, B, T, M, N, left_stride, right_stride,
     WIDEN: tl.constexpr, BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_T: tl.constexpr,
 ):  # fmt: skip
-    rows, columns = _tile_indices(tl.program_id(0), N, BLOCK_M, BLOCK_N)
+    rows, columns = _tile_indices(tl.program_id(0), M, N, BLOCK_M, BLOCK_N)
+    operands = (left, right, T, M, N, left_stride, right_stride)
     summed = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
     for record in range(B):
         factor = tl.load(factors + record)
-        tile = _tile_product(left, right, tl.cast(record, tl.int64), rows, columns, T, M, N, BLOCK_T, WIDEN)
+        tile = _tile_product(operands, tl.cast(record, tl.int64), rows, columns, BLOCK_T, WIDEN)
         summed += tl.where(factor != 0, factor * tile, 0.0)
     pointers = total + rows[:, None].to(tl.int64) * N + columns[None, :]
     inside = (rows[:, None] < M) & (columns[None, :] < N)
     tl.store(pointers, tl.load(pointers, mask=inside) + summed, mask=inside)
 
 
-def _prepare(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, int, dict[str, int]]:
-    options = tiling(left.dtype) | REGISTER_LIMIT | {"WIDEN": INTERPRETED}
-    tiles = triton.cdiv(left.shape[2], options["BLOCK_M"]) * triton.cdiv(right.shape[2], options["BLOCK_N"])
-    return left.contiguous(), right.to(left.dtype).contiguous(), tiles, options
+def record_gradients(
+    left: Tensor, right: Tensor, out: Tensor | None, summed: Tensor | None = None
+) -> tuple[Tensor, Tensor | None]:
+    """The squares of each G_b together with its bias's gradient Σ_t summed[b, t], and that gradient.
 
-
-def record_gradients(left: Tensor, right: Tensor, out: Tensor | None) -> Tensor:
-    """Each G_b's squared norm. G_b itself goes to `out`, if given."""
-    left, right, tiles, options = _prepare(left, right)
-    records, tokens, m = left.shape
-    tile_squares = left.new_empty((records, tiles), dtype=torch.float32)
+    G_b itself goes to `out`, if given.
+    """
+    (left, left_stride), (right, right_stride) = as_rows(left), as_rows(right.to(left.dtype))
+    (records, tokens, m), n = left.shape, right.shape[2]
+    tiles, options = tiling(left.dtype, m, n)
+    squares, sums, bias = left.new_empty((records, tiles), dtype=torch.float32), None, (0, 0, 0)
+    if summed is not None:
+        summed, stride = as_rows(summed)
+        sums, bias = squares.new_empty((records, summed.shape[2])), (*summed.shape[1:], stride)
     record_gradients_kernel[(records * tiles,)](
-        left, right, tile_squares if out is None else out, tile_squares, tokens, m, right.shape[2],
-        STORE=out is not None, **options,
-    )  # fmt: skip
-    return tile_squares.sum(1)  # the block-wise all-reduce: the kernel's end was the barrier
+        left, right, out, squares, tokens, m, n, left_stride, right_stride, summed, sums, *bias, *SUM_TILE, **options
+    )
+    return squares, sums
 
 
 def add_products(total: Tensor, left: Tensor, right: Tensor, factors: Tensor) -> None:
     """total += Σ_b factors[b] G_b, without storing any G_b."""
-    left, right, tiles, options = _prepare(left, right)
-    add_products_kernel[(tiles,)](left, right, total, factors, *left.shape, right.shape[2], **options)
+    (left, left_stride), (right, right_stride) = as_rows(left), as_rows(right.to(left.dtype))
+    tiles, options = tiling(left.dtype, left.shape[2], right.shape[2])
+    add_products_kernel[(tiles,)](
+        left, right, total, factors, *left.shape, right.shape[2], left_stride, right_stride, **options
+    )

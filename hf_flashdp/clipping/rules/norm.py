@@ -1,0 +1,39 @@
+"""LayerNorm and RMSNorm over the last axis, in every variant that `probe_norm` recognises."""
+
+import torch
+from torch import Tensor
+
+from flashdp_kernels import Gradient, NormForm, Summed
+
+from .call import Call, Context
+from .generic import generic
+from .norm_probe import Norm
+
+
+def norm(found: Norm, call: Call, /, *args: object, **kwargs: object) -> object:
+    x = args[0] if len(args) == 1 and not kwargs else None
+    if not isinstance(x, Tensor) or (dtype := found.output_dtype(x)) is None:
+        return generic(call, *args, **kwargs)
+    return _Norm.apply(call.by_row(x, 1), call.tape.anchor, call, found.form, dtype)
+
+
+class _Norm(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Context, x: Tensor, anchor: Tensor, call: Call, form: NormForm, dtype: torch.dtype) -> Tensor:
+        weight = call.constant("weight")
+        ctx.save_for_backward(x)
+        ctx.settings = call, weight, form
+        return call.tape.plan.backend.layers.norm(x, weight, call.module._parameters.get("bias"), form, dtype)
+
+    @staticmethod
+    def backward(ctx: Context, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (x,), (call, weight, form) = ctx.saved_tensors, ctx.settings
+        tape, names = call.tape, call.names
+        input_gradient, d_weight, d_bias = tape.plan.backend.layers.norm_backward(
+            x, gradient, weight, form, tape.units, "weight" in names, "bias" in names
+        )
+        gradients: dict[str, Gradient] = {}
+        for attribute, name in names.items():
+            gradients[name] = Summed(d_weight if attribute == "weight" else d_bias)
+        tape.deliver(gradients)
+        return input_gradient, None, None, None, None

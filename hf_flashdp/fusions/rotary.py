@@ -1,0 +1,110 @@
+"""Rotary position embedding. Models call it as a function of their own Python module, so it is replaced there."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from ..clipping.probing import agree, has_own_forward, made_up
+from ..clipping.rules.call import Context, Forward
+from .site import Site
+
+_NAME = "apply_rotary_pos_emb"  # where to look; the probe decides
+_WIDEST = 512
+
+
+@contextlib.contextmanager
+def fused(model: nn.Module, site: Site) -> Iterator[None]:
+    homes: dict[str, list[nn.Module]] = {}
+    for module in model.modules():
+        homes.setdefault(type(module).forward.__module__, []).append(module)
+    with contextlib.ExitStack() as undo:
+        for name, modules in homes.items():
+            home = sys.modules.get(name)
+            original = vars(home).get(_NAME) if home else None
+            if callable(original) and not _has_hub_kernel(modules) and _rotates_halves(original):
+                undo.callback(setattr, home, _NAME, original)
+                setattr(home, _NAME, _Replacement(original, site))
+        yield
+
+
+def _has_hub_kernel(modules: list[nn.Module]) -> bool:
+    return not all(has_own_forward(one) for module in modules for one in vars(module).get("_kernel_funcs", {}).values())
+
+
+def _rotates_halves(function: Forward) -> bool:
+    def definition(q: Tensor, k: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+        x = torch.cat([q, k], dim=1)
+        low, high = x.chunk(2, 3)
+        return x * cos[:, None] + torch.cat([-high, low], dim=3) * sin[:, None]
+
+    def own(*inputs: Tensor) -> Tensor:
+        q, k = function(*inputs)
+        return torch.cat([q, k], dim=1)
+
+    return agree(own, definition, made_up((2, 4, 3, 16), (2, 2, 3, 16), (2, 3, 16), (2, 3, 16)))
+
+
+class _Replacement:
+    """Some models cast the result back and some do not, so its types are taken from the original."""
+
+    def __init__(self, original: Forward, site: Site) -> None:
+        self.original, self.site = original, site
+        self._dtypes: dict[object, tuple[torch.dtype, ...]] = {}
+
+    def __call__(self, *args: Tensor, **kwargs: object) -> object:
+        if kwargs or len(args) != 4 or not self.site.takes(*args) or not _fits(*args):
+            return self.original(*args, **kwargs)
+        q, k, cos, sin = args
+        key = (q.dtype, k.dtype, cos.dtype, sin.dtype, torch.is_autocast_enabled(q.device.type))
+        if key not in self._dtypes:
+            with torch.no_grad():
+                tried = self.original(*(value.new_ones(*[1] * (value.ndim - 1), q.shape[3]) for value in args))
+            self._dtypes[key] = tuple(value.dtype for value in tried)
+        return _Rotary.apply(q, k, cos, sin, self.site, self._dtypes[key])
+
+
+def _fits(q: Tensor, k: Tensor, cos: Tensor, sin: Tensor) -> bool:
+    if q.ndim != 4 or k.ndim != 4 or cos.shape != sin.shape or cos.requires_grad or sin.requires_grad:
+        return False
+    records, _, tokens, width = q.shape
+    if k.shape[0] != records or k.shape[2:] != (tokens, width) or width % 2 or width > _WIDEST:
+        return False
+    return cos.shape in ((records, tokens, width), (1, tokens, width)) and q.stride(3) == k.stride(3) == 1
+
+
+class _Rotary(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Context,
+        q: Tensor,
+        k: Tensor,
+        cos: Tensor,
+        sin: Tensor,
+        site: Site,
+        dtypes: tuple[torch.dtype, torch.dtype],
+    ) -> tuple[Tensor, Tensor]:
+        out = torch.empty_like(q, dtype=dtypes[0]), torch.empty_like(k, dtype=dtypes[1])
+        site.layers.rotate(q, k, cos, sin, out, False)
+        ctx.save_for_backward(cos, sin)
+        ctx.settings = site, (q.dtype, k.dtype), (out[0].stride(), out[1].stride())
+        return out
+
+    @staticmethod
+    def backward(ctx: Context, dq: Tensor, dk: Tensor) -> tuple[Tensor | None, ...]:
+        (cos, sin), (site, dtypes, strides) = ctx.saved_tensors, ctx.settings
+        if torch.is_grad_enabled():  # these gradients will be differentiated too
+            return _transposed(dq, cos, sin), _transposed(dk, cos, sin), None, None, None, None
+        out = (
+            dq.new_empty_strided(dq.shape, strides[0], dtype=dtypes[0]),
+            dk.new_empty_strided(dk.shape, strides[1], dtype=dtypes[1]),
+        )
+        site.layers.rotate(dq, dk, cos, sin, out, True)
+        return *out, None, None, None, None
+
+
+def _transposed(gradient: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+    low, high = (gradient * sin[:, None]).chunk(2, 3)
+    return gradient * cos[:, None] + torch.cat([high, -low], dim=3)

@@ -1,0 +1,25 @@
+"""Where the fused layers run, and which tensors they can take."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flashdp_kernels.layers import Layers
+
+from ..clipping.probing import FLOAT_TYPES
+
+
+@dataclass(frozen=True)
+class Site:
+    layers: Layers
+    device: torch.device
+
+    def takes(self, *values: object) -> bool:
+        """Plain, non-empty float tensors on this device, outside `torch.vmap` and its like."""
+        for value in values:
+            if type(value) is not Tensor or value.device != self.device or value.dtype not in FLOAT_TYPES:
+                return False
+            if not value.numel() or not value.ndim:
+                return False
+        return not torch._C._are_functorch_transforms_active()
