@@ -11,7 +11,7 @@ from transformers import DataCollatorForSeq2Seq, default_data_collator
 from hf_flashdp import PrivacyArguments
 from hf_flashdp.clipping.batches import Batching
 from hf_flashdp.clipping.groups import partition
-from hf_flashdp.fusions import shortcuts
+from hf_flashdp.fusions import attention as shortcuts
 from hf_flashdp.losses.objectives import CausalLM
 from hf_flashdp.mechanism import assembly
 from hf_flashdp.parallel.replicated import Replicated
