@@ -17,7 +17,7 @@ def fused(module: nn.Module, site: Site) -> Forward | None:
     if computes_like(module, nn.LayerNorm) or any(value.requires_grad for value in module.parameters(recurse=False)):
         return None  # PyTorch's own LayerNorm is one kernel already
     found = probe_norm(module)
-    return found and partial(_forward, found, site, module.forward)
+    return partial(_forward, found, site, module.forward) if found else None
 
 
 def _forward(found: Norm, site: Site, original: Forward, /, *args: Tensor, **kwargs: object) -> object:

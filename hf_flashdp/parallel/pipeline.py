@@ -100,7 +100,7 @@ class Pipeline(Split):
         shared = [
             name
             for name, parameter in self.model.named_parameters()
-            if parameter is self._tied and parameter.requires_grad and not parameter.is_meta
+            if parameter.requires_grad and not parameter.is_meta and parameter is self._tied
         ]
         for tape in tapes:
             tape.expect(shared)  # the other stage's use

@@ -10,7 +10,7 @@ from torch import Tensor
 from .backend import Backend
 from .clip import Clip, Term
 from .clipped_sum import clipped_sum
-from .gradients import Dense, Outer, Summed
+from .gradients import Dense, Gradient, Outer, Summed
 from .layers import Activation, NormForm
 from .torch_backend import TorchBackend
 
@@ -61,11 +61,14 @@ def _groups(backend: Backend, dtype: torch.dtype, m: int, n: int) -> dict[str, T
     left[1, 5, 3] = math.inf
     for values in (left, dense):
         values[2] /= 64
-    groups = {"linear layer": (Outer(left, right), Summed(left)), "stored layer": (Dense(dense), Summed(left))}
-    groups |= {"norm layer": (Summed(right), Summed(left))}
+    groups: dict[str, tuple[Gradient, Gradient]] = {
+        "linear layer": (Outer(left, right), Summed(left)),
+        "stored layer": (Dense(dense), Summed(left)),
+        "norm layer": (Summed(right), Summed(left)),
+    }
     bounds, gains = torch.tensor([m, m / 8, 50.0], device=device), torch.tensor([0.5, 1.0, 2.0], device=device)
     clip = Clip(bounds, 0.01 * (m % 2), gains, 2.0, torch.zeros(3, 3, device=device), torch.zeros(3, device=device))
-    results = {}
+    results: dict[str, Tensor] = {}
     for group, (name, uses) in enumerate(groups.items()):
         totals = [torch.zeros(shape, device=device) for shape in ((n,) if group == 2 else (m, n), (m,))]
         terms = [Term(total.shape, [use], total) for total, use in zip(totals, uses, strict=True)]

@@ -62,7 +62,7 @@ class TritonBackend(Backend):
                 self._clip_linear(use, other, total, other_total, clip, group, records.start)
             elif isinstance(use, Dense | Summed) and (other is None or isinstance(other, Dense | Summed)):
                 found, values, other_values = squares.measure(
-                    use.values, type(use) is Summed, other and other.values, type(other) is Summed
+                    use.values, type(use) is Summed, other.values if other else None, type(other) is Summed
                 )
                 accumulate.clip_and_add(clip, group, records.start, found, total, values, other_total, other_values)
             else:
@@ -82,7 +82,7 @@ class TritonBackend(Backend):
         left, right = weight.left, weight.right
         (count, tokens, m), n = left.shape, right.shape[2]
         if self.method(tokens, m, n, left.dtype, False) is Method.RECOMPUTED and count > 1:
-            found, sums = products.record_gradients(left, right, None, bias and bias.values)
+            found, sums = products.record_gradients(left, right, None, bias.values if bias else None)
             accumulate.clip_and_add(clip, group, first, found, bias_total, sums)
             products.add_products(total, left, right, clip.factors[first : first + count])
             return
@@ -90,9 +90,9 @@ class TritonBackend(Backend):
         step = self.chunk_size(m * n, dtype)
         for start in range(0, count, step):
             chunk = slice(start, start + step)
-            part, summed = (weight, bias) if count <= step else (weight[chunk], bias and bias[chunk])
+            part, summed = (weight, bias) if count <= step else (weight[chunk], bias[chunk] if bias else None)
             values = left.new_empty((min(step, count - start), m, n), dtype=dtype)
-            found, sums = self._store(part, values, summed and summed.values)
+            found, sums = self._store(part, values, summed.values if summed else None)
             accumulate.clip_and_add(clip, group, first + start, found, total, values, bias_total, sums)
 
     def _store(self, gradient: Outer, out: Tensor, summed: Tensor | None) -> tuple[Tensor, Tensor | None]:

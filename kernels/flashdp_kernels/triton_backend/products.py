@@ -113,7 +113,7 @@ def record_gradients(
     squares, sums, bias = left.new_empty((records, tiles), dtype=torch.float32), None, (0, 0, 0)
     if summed is not None:
         summed, stride = as_rows(summed)
-        sums, bias = squares.new_empty((records, summed.shape[2])), (*summed.shape[1:], stride)
+        sums, bias = squares.new_empty((records, summed.shape[2])), (summed.shape[1], summed.shape[2], stride)
     record_gradients_kernel[(records * tiles,)](
         left, right, out, squares, tokens, m, n, left_stride, right_stride, summed, sums, *bias, *SUM_TILE, **options
     )
