@@ -7,6 +7,8 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer, DataCollatorForLanguageModeling, TrainingArguments
 
 from hf_flashdp import DPTrainer, PrivacyArguments
+from hf_flashdp.data.prompts import Framing, Prompt
+from hf_flashdp.recipes.sampling import Sampler, SamplingOptions
 
 SYMPTOMS = ["a cough", "a headache", "back pain", "a rash", "a fever", "dizziness", "nausea", "a sore throat"]
 PLANS = ["rest and fluids", "a blood test", "an X-ray", "ibuprofen", "a review next week"]
@@ -16,6 +18,14 @@ def notes():
     cases = list(itertools.product(range(18, 90), SYMPTOMS, range(2, 10), PLANS))
     for age, symptom, days, plan in random.Random(0).sample(cases, 2064):
         yield f"Patient, {age}, reports {symptom} for {days} days. Plan: {plan}."
+
+
+def samples(model, tokenizer):
+    """As `hf-flashdp generate` draws them. The prompts are public: they come from no note."""
+    options = SamplingOptions(max_new_tokens=20, temperature=0.7, no_repeat_ngram_size=3, seed=0)
+    prompts = [Prompt("The prompt", f"Patient, {age}, reports") for age in (23, 54, 81)]
+    drawn = Sampler(model.eval(), tokenizer, Framing(), options).samples(prompts)
+    return "\n".join(f"  {' '.join(sample['text'].split())}" for sample in drawn)
 
 
 def main():
@@ -39,14 +49,12 @@ def main():
         data_collator=DataCollatorForLanguageModeling(tokenizer, mlm=False),
         privacy_args=PrivacyArguments(target_epsilon=8, target_delta=1e-5, clipping="flat"),
     )
-    before = trainer.evaluate()["eval_loss"]
+    before, samples_before = trainer.evaluate()["eval_loss"], samples(model, tokenizer)
     trainer.train()
     after = trainer.evaluate()["eval_loss"]
     trainer.save_model()
-    prompt = tokenizer("Patient, 54, reports", return_tensors="pt").to(model.device)
-    sample = model.generate(**prompt, max_new_tokens=16, no_repeat_ngram_size=2, pad_token_id=tokenizer.eos_token_id)
-    print(f"\nHeld-out loss: {before:.3f} before, {after:.3f} after")
-    print(f"Sample: {tokenizer.decode(sample[0])!r}\n\n{trainer.privacy_report()}")
+    print(f"\n{trainer.privacy_report()}\n\nHeld-out loss: {before:.3f} before, {after:.3f} after")
+    print(f"\nSamples before:\n{samples_before}\n\nSamples after:\n{samples(model, tokenizer)}")
 
 
 if __name__ == "__main__":

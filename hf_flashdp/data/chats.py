@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from typing import NotRequired, TypedDict
@@ -94,7 +95,7 @@ def _message(turn: Mapping[object, object], where: str, reading: Reading) -> Mes
     given = str(values.pop("role", None) or values.pop("from", "")).strip()
     if not given:
         raise ValueError(f"{where} has a message with no role. Give each one, such as user or assistant.")
-    role = _ROLES.get(re.sub(r"[\s-]", "_", given.lower()), given)
+    role = _ROLES.get(re.sub(r"[\s-]", "_", unicodedata.normalize("NFKC", given).lower().rstrip(".:")), given)
     key = next((key for key in _TEXT_KEYS if key in values), "content")
     calls = values.pop("tool_calls", None) or values.pop("function_call", None)
     if not calls and not any(_key(each) in _TEXT_KEYS for each in turn):

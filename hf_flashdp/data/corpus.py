@@ -55,6 +55,7 @@ class Corpus(torch.utils.data.Dataset[dict[str, torch.Tensor]]):
         unit = (units | _UNITS)[self.form.unit].partition(":")[0]
         record = self.record_description.removeprefix("one record: ").partition(";")[0]
         shape = facts["format"] + (f" ({', '.join(details)})" if details else "")
+        shape += ", from all its files" if "files" in facts else ""
         return f"{shape}, with {where}. A record is {record}. A unit is {unit}."
 
     @functools.cached_property

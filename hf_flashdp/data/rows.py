@@ -64,8 +64,11 @@ class Reading:
         )
 
     def no_header(self, where: str, names: Collection[object]) -> ValueError:
-        usual, found = next(iter(self.headers)), {plain_name(name) for name in names}
-        return self.no_column(where, next((name for name in usual if plain_name(name) not in found), usual[0]), names)
+        found = {plain_name(name) for name in names}
+        nearest = max(self.headers, key=lambda header: sum(plain_name(name) in found for name in header))
+        return self.no_column(
+            where, next((name for name in nearest if plain_name(name) not in found), nearest[0]), names
+        )
 
 
 def plain_name(name: object) -> str:

@@ -72,10 +72,10 @@ class Source:
             label = None if is_single else member_label(self.name, number, str(path), reading)
             for file in plain_files(path, label, reading):
                 count += 1
+                if file.is_one_of_many:
+                    reading.facts["files"] = str(count)
                 is_document = file.is_one_of_many and listing.text_files_are_documents and file.ending in TEXT_ENDINGS
                 yield from (row._replace(file=count) if is_document else row for row in rows_of(file, reading))
-        if count > 1 and reading.may_quote:
-            reading.facts["files"] = str(count)
 
     @property
     def _root(self) -> Path:

@@ -82,6 +82,7 @@ class Chat:
                     f"{self.reading.quoted(unusual[0])}. Name the role to train on 'assistant', and the other 'user'."
                 )
             self.reading.counts["turns not trained on: an unknown role"] += len(unusual)
+            self.reading.notices.add("turns of a role that is not known are context, and are not trained on.")
         self.refuse_unwritten_turns()
         whole = self.text(messages)
         encoded = self.tokenizer(whole, add_special_tokens=False, return_offsets_mapping=True, verbose=False)

@@ -12,6 +12,7 @@ from ..data import templates
 from ..data.options import DataOptions
 from ..data.prompts import Framing, Prompt
 from ..data.rows import Reading
+from ..notices import say
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -127,7 +128,6 @@ def load_sampler(
     """`separator` and `chat_template` replace the framing that is stored with the model."""
     import torch
 
-    from ..notices import say
     from . import models
 
     settings = models.ModelOptions(model_name_or_path=name, dtype=dtype)

@@ -6,6 +6,10 @@ from hf_flashdp.data.documents import Documents
 from hf_flashdp.data.options import DataOptions
 from hf_flashdp.data.sources import Source
 
+TEMPLATE = (
+    "{% for m in messages %}<{{ m.role[0] }}>{{ m.content }}.{% endfor %}{% if add_generation_prompt %}<a>{% endif %}"
+)
+
 
 def write(path, content):
     path.parent.mkdir(parents=True, exist_ok=True)

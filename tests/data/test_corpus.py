@@ -5,11 +5,8 @@ import pytest
 from hf_flashdp.data import corpus
 from hf_flashdp.data.options import DataOptions
 from hf_flashdp.data.sources import Source
+from tests.data.reading import TEMPLATE
 from tests.helpers import tiny_tokenizer
-
-TEMPLATE = (
-    "{% for m in messages %}<{{ m.role[0] }}>{{ m.content }}.{% endfor %}{% if add_generation_prompt %}<a>{% endif %}"
-)
 
 
 def prepared(folder, rows, block_size=4, unit=None, limit=None, chat_template=None, **options):

@@ -67,8 +67,9 @@ def _is_spaced(table: "_Table", reading: Reading) -> bool:
         return False  # a completion often begins with a space
     spaced, tight, first_tight = 0, 0, ""
     for where, lines, _ in table.records(skip_spaces=True):
-        bare = re.sub(r'"[^"]*"', "x", "".join(lines))
-        if later := [cell for cell in bare.split(table.header.separator)[1:] if cell.strip()]:
+        bare = re.sub(r'"([^"]*)"', lambda quoted: "x" if quoted[1].startswith(" ") else '"', "".join(lines))
+        # A field that opens with a quote is read alike either way. If a space is inside it, spaces are text.
+        if later := [cell for cell in bare.split(table.header.separator)[1:] if cell.strip() and cell[0] != '"']:
             if all(cell.startswith(" ") for cell in later):
                 spaced += 1
             elif lines[0].strip() != table.header.separator.join(names).strip():

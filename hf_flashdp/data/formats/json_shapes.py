@@ -28,7 +28,7 @@ class _Member:
     opening: str
     is_chat: bool
     has_records: bool
-    is_plural: bool  # an array or an object that holds something
+    is_empty: bool
 
 
 @dataclass
@@ -43,10 +43,10 @@ class _Json:
             return self._records(self._sequence())
         named = {key: each for key, each in members.items() if plain_name(key) in self.reading.used}
         if self.reading.is_header(named) and not any(each.has_records for each in named.values()):
-            if all(each.is_plural and not each.is_chat for each in named.values()):
+            if all(each.opening in "[{" and not each.is_chat for each in named.values()):
                 return self._columns(list(named))
             return self._records(self._sequence())
-        arrays = {key: each for key, each in members.items() if each.opening == "[" and each.is_plural}
+        arrays = {key: each for key, each in members.items() if each.opening == "[" and not each.is_empty}
         if {"columns", "data"} <= arrays.keys() and not arrays["data"].has_records:
             names = [value for _, _, value in self._under("columns")]
             return self._records(itertools.chain([(self.file.label, None, names)], self._under("data")))
@@ -80,7 +80,7 @@ class _Json:
                 if key in members and opening in "[{":
                     raise ValueError(f"{scanner.where} repeats a key{self.reading.quoted(key)}. Keep one.")
                 if len(members) < _MAX_KEYS:
-                    members[str(key)] = _Member(opening, is_chat, has_records, opening in "[{" and first is not None)
+                    members[str(key)] = _Member(opening, is_chat, has_records, first is None)
             if scanner.peek():
                 return None
         return members
