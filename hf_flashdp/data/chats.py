@@ -22,6 +22,7 @@ _ROLES = {
 _TEXT_KEYS = ("content", "value", "parts", "text")
 _SPOKEN = (*_TEXT_KEYS, "tool_calls")
 _BEGINS_AS_CHAT = re.compile(r"""\s*\[\s*\{\s*["']""")
+_STRING_OR_GAP = re.compile(r"""((['"])(?:(?!\2)[^\\]|\\.)*+\2?)|\}\s+\{""")  # NumPy puts no commas between items
 _NAMES_A_ROLE = re.compile(r"""["'](role|from)["']\s*:""", re.I)
 
 
@@ -65,7 +66,7 @@ def parsed(text: str) -> object:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they quote the text
-            return ast.literal_eval(re.sub(r"\}\n\s*\{", "}, {", text.strip()))
+            return ast.literal_eval(_STRING_OR_GAP.sub(lambda match: match[1] or "}, {", text.strip()))
     except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
         return None
 

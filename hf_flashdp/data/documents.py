@@ -137,7 +137,7 @@ class Documents:
 
     def _unit(self, row: Row, number: int) -> bytes:
         if self.form.unit != "column":
-            return unit_key(row.file if self.form.unit == "file" else number)
+            return ((row.file or 0) if self.form.unit == "file" else number).to_bytes(8, "little")
         assert self._unit_column is not None
         if (column := find_column(row, self._unit_column)) is None:
             raise self.reading.no_column(row.where, self._unit_column, row.values)

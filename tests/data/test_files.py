@@ -98,7 +98,7 @@ def test_parquet_and_a_spaced_column_name(tmp_path):
 
 
 def test_an_accent_far_into_the_file_decides_the_encoding(tmp_path):
-    assert read(tmp_path, "a.txt", b"plain\n" * 400_000 + b"caf\xe9")[-1] == "café"
+    assert read(tmp_path, "a.txt", (b"plain " * 20 + b"\n") * 20_000 + b"caf\xe9")[-1] == "café"
     assert read(tmp_path, "a.txt", "привет".encode("cp1251"), encoding="cp1251") == ["привет"]
 
 
