@@ -9,13 +9,17 @@ if TYPE_CHECKING:
     from .privacy.accounting import epsilon_spent, noise_multiplier_for
     from .trainer import DPTrainer
     from .trainer.callback import DPCallback
+    from .trainer.dpo import DPDPOTrainer
+    from .trainer.seq2seq import DPSeq2SeqTrainer
     from .trainer.sft import DPSFTTrainer
 
 __version__ = "0.1.0"
 
 __all__ = [
     "DPCallback",
+    "DPDPOTrainer",
     "DPSFTTrainer",
+    "DPSeq2SeqTrainer",
     "DPTrainer",
     "PrivacyArguments",
     "epsilon_spent",
@@ -26,7 +30,9 @@ __all__ = [
 # Imported on first use, so that accounting does not wait for torch, and TRL stays optional.
 _HOMES = {
     "DPCallback": "trainer.callback",
+    "DPDPOTrainer": "trainer.dpo",
     "DPSFTTrainer": "trainer.sft",
+    "DPSeq2SeqTrainer": "trainer.seq2seq",
     "DPTrainer": "trainer",
     "PrivacyArguments": "arguments",
     "epsilon_spent": "privacy.accounting",

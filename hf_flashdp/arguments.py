@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +14,7 @@ _CHOICES = {
 }
 
 
-def option(default: Any, help: str) -> Any:
+def option(default: object, help: str) -> Any:
     return field(default=default, metadata={"help": help})
 
 
@@ -32,28 +34,40 @@ class PrivacyArguments:
     insecure_seed: int | None = option(None, "Makes the run reproducible, and voids the guarantee.")
     log_raw_train_metrics: bool = option(False, "Log the training loss without noise, outside the guarantee.")
     log_private_loss: bool = option(False, "Log a clipped, noised training loss, charged to ε.")
-    private_loss_bound: float = option(10.0, "Each record's loss is clamped to this for log_private_loss.")
+    private_loss_bound: float = option(10.0, "Each record's loss is clamped to this in noised losses.")
+    earlier_runs: list[str] | None = field(default=None, metadata={"help": "Folders of other runs, to count too."})
+    private_eval_epsilon: float | None = option(None, "The evaluation data is private too: its evaluations' budget.")
+    eval_data_is_public: bool = option(False, "Evaluation rows that are also training rows are public.")
 
     def __post_init__(self) -> None:
         if self.target_epsilon is None and self.noise_multiplier is None:
             raise ValueError("Neither target_epsilon nor noise_multiplier is set. Give one, such as target_epsilon=8.")
-        for name in ("target_epsilon", "per_sample_max_grad_norm", "private_loss_bound"):
+        for name in ("target_epsilon", "per_sample_max_grad_norm", "private_loss_bound", "private_eval_epsilon"):
             self._require(name, lambda value: 0 < value < math.inf, "a finite number above 0")
         self._require("noise_multiplier", lambda value: 0 <= value < math.inf, "a finite number, 0 or more")
         self._require("target_delta", lambda value: 0 < value < 1, "between 0 and 1, and well below 1/N")
         self._require("max_records_per_unit", lambda value: isinstance(value, int) and value > 0, "a count, 1 or more")
         for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
+            if (choice := str(getattr(self, name)).lower()) not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}.")
-        for name in ("log_raw_train_metrics", "log_private_loss"):
+            setattr(self, name, choice)
+        for name in ("log_raw_train_metrics", "log_private_loss", "eval_data_is_public"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if isinstance(self.insecure_seed, bool):
             raise ValueError("insecure_seed must be a whole number, or None for secret randomness.")
         if (self.privacy_unit_column is None) != (self.max_records_per_unit is None):
             raise ValueError("User-level privacy needs both privacy_unit_column and max_records_per_unit. Set both.")
+        if self.eval_data_is_public and self.private_eval_epsilon is not None:
+            raise ValueError("eval_data_is_public and private_eval_epsilon contradict each other. Set one.")
+        if (folders := self.earlier_runs) is not None:
+            is_one = isinstance(folders, str | os.PathLike) or not hasattr(folders, "__iter__")
+            listed = [folders] if is_one else list(folders)
+            if not all(isinstance(folder, str | os.PathLike) for folder in listed):
+                raise ValueError(f"earlier_runs must be a list of folders, not {folders!r}.")
+            self.earlier_runs = [str(folder) for folder in listed]
 
-    def _require(self, name: str, holds: Any, what: str) -> None:
+    def _require(self, name: str, holds: Callable[..., bool], what: str) -> None:
         value = getattr(self, name)
         if value is None and self.__dataclass_fields__[name].default is None:
             return

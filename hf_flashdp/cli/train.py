@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import torch.distributed as dist
 
@@ -11,7 +10,6 @@ from ..recipes import dry_run
 from ..recipes.assembly import build_trainer
 from ..recipes.earlier_model import EarlierModel
 from ..recipes.options import parse
-from ..spending import model_card
 
 
 def run(argv: Sequence[str]) -> None:
@@ -19,15 +17,16 @@ def run(argv: Sequence[str]) -> None:
     if options.model.dry_run:
         return dry_run.run(options)
     trainer = build_trainer(options)
+    trainer.unscheduled_evaluations += 2  # before and after
     resume = trainer.args.resume_from_checkpoint
     resume = {"true": True, "last": True, "false": None}.get(str(resume).lower(), resume)
     earlier = None if resume else EarlierModel(trainer, options.model.overwrite_output_dir)
     if earlier:
         trainer.add_callback(earlier)
         trainer.privacy_report()  # chooses σ, so that an impossible budget fails before the first evaluation
-    before = trainer.evaluate() if trainer.eval_dataset is not None and not resume else None
+    before = trainer.evaluate() if not resume and trainer.can_evaluate() else None
     trainer.save_metrics("train", trainer.train(resume_from_checkpoint=resume).metrics)
-    after = trainer.evaluate() if trainer.eval_dataset is not None else None
+    after = trainer.evaluate() if trainer.can_evaluate() else None
     trainer.save_model()
     trainer.save_state()
     if earlier:
@@ -36,7 +35,6 @@ def run(argv: Sequence[str]) -> None:
         after["perplexity"] = _perplexity(after)
         trainer.save_metrics("eval", after | ({"initial_eval_loss": before["eval_loss"]} if before else {}))
     if trainer.is_world_process_zero():
-        model_card.write_plot(Path(trainer.args.output_dir), trainer.state.log_history)
         for when, metrics in (("before", before), ("after", after)):
             if metrics:
                 print(f"Held-out loss {when}: {metrics['eval_loss']:.4f} (perplexity {_perplexity(metrics):.2f})")

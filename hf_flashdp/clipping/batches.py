@@ -5,130 +5,135 @@ gradients. So it only ever sees one. The padding is done here, on the right, beh
 """
 
 import dataclasses
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-IGNORED_LABEL = -100
-Record = dict[str, Tensor]  # every tensor has one row
+from .records import IGNORED_LABEL, Record, Schema, length_of
+
+__all__ = ["IGNORED_LABEL", "Batching", "MicroBatch", "Unit"]
+
 Unit = Sequence[Record]  # what is protected together: one record, or some of one user's
-
-_PADDING = {
-    "attention_mask": 0,
-    "token_type_ids": 0,
-    "position_ids": 0,
-    "labels": IGNORED_LABEL,
-    "shift_labels": IGNORED_LABEL,
-}
 
 
 @dataclass(frozen=True)
 class MicroBatch:
-    """`units` units, each on the same number of consecutive rows."""
+    """`units` units, each on the same number of consecutive rows. Or else one unit, whose records go `alone`."""
 
     inputs: dict[str, Tensor]
     weights: Tensor  # [rows]: the row's share of its unit's loss; zero for a filler row
     units: int
     fold: int = 1  # how many rows the model makes of each, as of a multiple-choice record's options
+    shapes: Sequence[dict[str, torch.Size]] = ()  # each row's fields, before padding
+    alone: Unit = ()
+
+    @classmethod
+    def unbatched(cls, unit: Unit) -> "MicroBatch":
+        return cls({}, torch.full((len(unit),), 1 / len(unit)), 1, alone=unit)
+
+    def row(self, index: int) -> Record:
+        """The record on that row, as it was before padding."""
+        places = {key: (slice(index, index + 1), *map(slice, shape[1:])) for key, shape in self.shapes[index].items()}
+        return {key: self.inputs[key][place] for key, place in places.items()}
+
+    def taken_apart(self) -> Iterator["MicroBatch"]:
+        for rows in torch.arange(len(self.weights)).view(self.units, -1).tolist():
+            if unit := [self.row(index) for index in rows if self.weights[index]]:
+                yield MicroBatch.unbatched(unit)
 
     def to(self, device: torch.device) -> "MicroBatch":
-        inputs = {key: value.to(device, non_blocking=device.type == "cuda") for key, value in self.inputs.items()}
-        return MicroBatch(inputs, self.weights.to(device, non_blocking=device.type == "cuda"), self.units)
+        return self._mapped(lambda value: value.to(device, non_blocking=device.type == "cuda"))
 
     def pin_memory(self) -> "MicroBatch":
-        inputs = {key: value.pin_memory() for key, value in self.inputs.items()}
-        return MicroBatch(inputs, self.weights.pin_memory(), self.units)
+        return self._mapped(Tensor.pin_memory)
 
     def weightless(self) -> "MicroBatch":
         return dataclasses.replace(self, weights=torch.zeros_like(self.weights))
 
-
-def as_record(collated: Any) -> Record:
-    """Check what the collator made of one row of the dataset."""
-    if not isinstance(collated, Mapping):
-        raise ValueError(f"The data collator returned a {type(collated).__name__}. It must return a dict of tensors.")
-    record = {key: value for key, value in collated.items() if value is not None}
-    for key, value in record.items():
-        if not isinstance(value, Tensor) or value.ndim == 0 or len(value) != 1:
-            raise ValueError(
-                f"Cannot train privately: the data collator's '{key}' is not a tensor with one row per record. "
-                "Use a collator that pads, not one that packs or flattens records."
-            )
-    return record
+    def _mapped(self, move: Callable[[Tensor], Tensor]) -> "MicroBatch":
+        inputs = {key: move(value) for key, value in self.inputs.items()}
+        alone = [{k: move(v.contiguous()) if isinstance(v, Tensor) else v for k, v in r.items()} for r in self.alone]
+        return dataclasses.replace(self, inputs=inputs, weights=move(self.weights), alone=alone)
 
 
 @dataclass(frozen=True)
 class Batching:
-    """How a draw is cut into micro-batches."""
+    """How a draw is cut into micro-batches. Which way a unit goes depends on its own records alone."""
 
+    schema: Schema
     size: int  # the most rows in one, unless a single unit has more
-    pad: bool = True  # if not, only records of equal length share one
     pad_token_id: int = 0
+    pad: bool = True  # if not, only records of equal length share one
+    together: bool = True  # if not, no two records share a pass
+    has_floor: bool = True  # whether a unit can go through plain autograd; if not, it is a micro-batch of its own
 
     def cut(self, units: Sequence[Unit]) -> list[MicroBatch]:
         alike: dict[Hashable, list[Unit]] = {}
+        odd: list[Unit] = []
+        units = [[self.schema.prepared(record) for record in unit] for unit in units]
         for unit in sorted(units, key=lambda unit: (-len(unit), -max(map(length_of, unit)))):  # least padding
-            forms = {self._form(record) for record in unit}
-            if len(forms) > 1:
-                raise ValueError(
-                    "The records of one privacy unit differ in their fields or shapes, and cannot be padded to "
-                    "match. Give every record the same fields and, apart from its tokens, the same shapes."
-                )
-            alike.setdefault(forms.pop(), []).append(unit)
-        return [self.stack(part) for group in alike.values() for part in self._parts(group)]
+            forms = set(map(self._form, unit))
+            is_odd = None in forms or len(forms) > 1 or (len(unit) > 1 and not self.together)
+            (odd if is_odd else alike.setdefault(forms.pop(), [])).append(unit)
+        batches = [self.stack(part) for group in alike.values() for part in self._parts(group)]
+        return batches + [MicroBatch.unbatched(unit) if self.has_floor else self._by_itself(unit) for unit in odd]
 
-    def stack(self, units: Sequence[Unit], length: int = 0) -> MicroBatch:
-        """One micro-batch of `units`, at least `length` tokens long."""
+    def stack(self, units: Sequence[Unit]) -> MicroBatch:
         depth = max(map(len, units))
         # A unit is filled up with its own first record, which can poison nobody else.
         rows = [unit[index if index < len(unit) else 0] for unit in units for index in range(depth)]
         weights = [1 / len(unit) if index < len(unit) else 0.0 for unit in units for index in range(depth)]
-        length = max(length, *map(length_of, rows))
-        # Without a mask, transformers reads position_ids that restart as packed sequences; with one it does not.
-        if any(length_of(row) < length or ("position_ids" in row and self._is_paddable(row)) for row in rows):
-            rows = [self._padded(row, length) for row in rows]
-        inputs = {key: torch.cat([row[key] for row in rows]) for key in rows[0]}
-        return MicroBatch(inputs, torch.tensor(weights), len(units))
+        shapes = [{key: value.shape for key, value in row.items()} for row in rows]
+        if any(length_of(row) != length_of(rows[0]) for row in rows):
+            rows = [{"attention_mask": torch.ones_like(row["input_ids"]), **row} for row in rows]
+        inputs = {key: self._joined(key, [row[key] for row in rows]) for key in rows[0]}
+        fold = math.prod(inputs["input_ids"].shape[1:-1]) if "input_ids" in inputs else 1
+        return MicroBatch(inputs, torch.tensor(weights), len(units), fold, shapes)
+
+    def _joined(self, key: str, values: Sequence[Tensor]) -> Tensor:
+        if all(value.shape == values[0].shape for value in values):
+            return torch.cat(list(values))
+        is_label = key.endswith("labels") and key not in self.schema.own
+        filling = IGNORED_LABEL if is_label else self.pad_token_id if key.endswith("input_ids") else 0
+        sizes = [max(axis) for axis in zip(*(value.shape[1:] for value in values), strict=True)]
+        joined = values[0].new_full((len(values), *sizes), filling)
+        for index, value in enumerate(values):
+            joined[index][tuple(map(slice, value.shape[1:]))] = value[0]
+        return joined
 
     def _parts(self, units: list[Unit]) -> Iterator[list[Unit]]:
+        """As few micro-batches as fit, of even size: a small remainder would cost a full set of launches."""
         start = 0
-        while start < len(units):
-            count = max(1, self.size // len(units[start]))
+        while left := len(units) - start:
+            most = max(1, self.size // len(units[start])) if self.together else 1
+            count = math.ceil(left / math.ceil(left / most))
             yield units[start : start + count]
             start += count
 
-    def _is_paddable(self, record: Record) -> bool:
-        others = (key for key in record if key != "labels")
-        return self.pad and "input_ids" in record and all(_is_per_token(record, key) for key in others)
-
     def _form(self, record: Record) -> Hashable:
-        paddable = self._is_paddable(record)
-        return frozenset(
-            (key, value.dtype, None if paddable and _is_per_token(record, key) else value.shape)
-            for key, value in record.items()
-        )
+        """Records of one form can share a micro-batch. None if this one can share none."""
+        if not self.schema.accepts(record):
+            return None
+        # A position that can attend to no real token attends to all, and so to the batch's padding too. Each
+        # option of a multiple-choice record has padding of its own, but also a real first token, which all can see.
+        masks = [value for key, value in record.items() if key.endswith("attention_mask")]
+        is_paddable = self.pad and all((mask[..., 0] if mask.ndim == 3 else mask).all() for mask in masks)
 
-    def _padded(self, record: Record, length: int) -> Record:
-        record = {"attention_mask": torch.ones_like(record["input_ids"]), **record}
-        margin = (0, length - length_of(record))
-        return {
-            key: functional.pad(value, margin, value=_PADDING.get(key, self.pad_token_id))
-            if _is_per_token(record, key)
-            else value
-            for key, value in record.items()
-        }
+        def shape(key: str) -> Hashable:
+            if key in self.schema.own:
+                return record[key].ndim
+            return record[key].shape[:-1] if is_paddable and self.schema.axis(record, key) else record[key].shape
 
+        return is_paddable, frozenset((key, value.dtype, shape(key)) for key, value in record.items())
 
-def length_of(record: Record) -> int:
-    return record["input_ids"].shape[-1] if "input_ids" in record else 0
-
-
-def _is_per_token(record: Record, key: str) -> bool:
-    value = record[key]
-    if key == "labels" and value.is_floating_point():
-        return False
-    return (key == "input_ids" or key in _PADDING) and value.shape == (1, length_of(record))
+    def _by_itself(self, unit: Unit) -> MicroBatch:
+        is_rows = all(isinstance(v, Tensor) and v.shape[:1] == (1,) for record in unit for v in record.values())
+        if not is_rows or len({frozenset(record) for record in unit}) > 1:
+            raise ValueError(
+                "With fsdp or pipeline_stages, the records of a unit need the same fields, and each field must be a "
+                "tensor with one row per record. Use a collator that pads, or use data parallel."
+            )
+        return self.stack([unit])

@@ -1,6 +1,6 @@
-"""Find the fastest loss that is a language model's own, by experiment on a made-up record."""
+"""Whether the fused head gives a model's own logits, by experiment on a made-up record."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -11,49 +11,40 @@ from ..clipping.groups import owners
 from ..clipping.patching import replaced_forward
 from ..clipping.rules import computes_like
 from .head import FusedHead
-from .objectives import CausalLM, OwnLoss, logits_of, mean_cross_entropy, split_labels, without_adapters
+from .inputs import text_config, without_adapters
 
 
 def plain_head(model: nn.Module) -> nn.Linear | None:
     """The output layer, if it is an unmodified `nn.Linear`."""
-    head: Any = getattr(without_adapters(model), "get_output_embeddings", lambda: None)()
-    plain = isinstance(head, nn.Linear) and computes_like(head, nn.Linear) and "weight" in head._parameters
-    return head if plain and not (head._forward_hooks or head._forward_pre_hooks or head._backward_hooks) else None
+    head = getattr(without_adapters(model), "get_output_embeddings", lambda: None)()
+    if isinstance(head, nn.Linear) and computes_like(head, nn.Linear) and "weight" in head._parameters:
+        return None if head._forward_hooks or head._forward_pre_hooks or head._backward_hooks else head
+    return None
 
 
-@torch.no_grad()
-def fastest_objective(model: nn.Module, ids: Tensor) -> CausalLM:
-    """The model must be in eval mode and not yet patched."""
-    names = owners(model)
-    inputs, labels = split_labels({"input_ids": ids, "labels": ids})
-    logits, own = logits_of(model(**inputs)), model(**inputs, labels=ids)
-    own_loss = own[0] if isinstance(own, tuple) else own["loss"]
-    tolerance = max(1e-5, 2 * torch.finfo(own_loss.dtype).eps)
-    if logits.shape[:2] != ids.shape or not torch.allclose(
-        mean_cross_entropy(logits, labels), own_loss.float(), rtol=tolerance, equal_nan=True
-    ):
-        return OwnLoss()
-    head = plain_head(model)
+def fused_head(model: nn.Module, logits: Callable[[], Tensor], positions: torch.Size) -> FusedHead | None:
+    """`logits` runs the model, which is not yet patched, on a record with these positions."""
+    head, names = plain_head(model), owners(model)
     if head is None:
-        return CausalLM()
-    # An untrained model's logits are too small to show a soft cap, so the head is made to return large ones.
-    probe = torch.linspace(-100, 100, head.out_features, device=ids.device).to(logits.dtype).repeat(*ids.shape, 1)
-    seen = []
+        return None
+    probes = []
 
     def forward(hidden: Tensor) -> Tensor:
-        seen.append(hidden.shape[:-1])
-        return probe.clone()
+        # An untrained model's logits are too small to show a soft cap, so the head is made to return large ones.
+        probe = torch.linspace(-100, 100, head.out_features, device=hidden.device).to(hidden.dtype)
+        probes.append(probe.repeat(*hidden.shape[:-1], 1))
+        return probes[-1].clone()
 
     with replaced_forward(head, forward):
-        result = logits_of(model(**inputs))
-    if seen == [ids.shape] and result.shape == probe.shape:
-        for transform in _candidates(without_adapters(model).config.get_text_config()):
-            if torch.allclose(transform(probe).float(), result.float(), rtol=4 * torch.finfo(probe.dtype).eps):
-                return CausalLM(FusedHead(head, names.get(head, {}), transform))
-    return CausalLM()
+        result = logits()
+    if len(probes) == 1 and probes[0].shape == result.shape and result.shape[:-1] == positions:
+        for transform in _candidates(text_config(model)):
+            if torch.allclose(transform(probes[0]).float(), result.float(), rtol=4 * torch.finfo(probes[0].dtype).eps):
+                return FusedHead(head, names.get(head, {}), transform)
+    return None
 
 
-def _candidates(config: Any) -> list[LogitTransform]:
+def _candidates(config: object) -> list[LogitTransform]:
     def number(name: str, default: float) -> float:
         return float(getattr(config, name, None) or default)
 

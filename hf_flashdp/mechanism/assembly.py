@@ -1,9 +1,9 @@
 """Puts the private step together: the objective, the back end, the checked clipper and the statistics."""
 
 import contextlib
-import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import nn
@@ -16,20 +16,23 @@ from ..clipping.bounds import Bounds
 from ..clipping.clipper import Clipper
 from ..clipping.groups import owners, partition, trainable_parameters
 from ..clipping.patching import without_hub_kernels
+from ..clipping.records import Record
 from ..clipping.tape import Plan
 from ..fusions.shortcuts import shortcuts
+from ..losses import inputs
 from ..losses.head import FusedHead
-from ..losses.head_probe import fastest_objective
-from ..losses.objectives import CausalLM, Objective
+from ..losses.objectives import Objective
+from ..losses.token_tasks import CausalLM
 from ..notices import say
 from ..parallel.layout import Layout
 from ..privacy.ledger import Ledger
 from ..privacy.randomness import Secret
 from ..spending.budget import Sampling
-from . import check
+from . import check, couplings
 from .session import TrainingMode
 from .statistics import AdaptiveBounds, PrivateLoss, RawLoss, Statistic
 from .step import PrivateStep
+from .trials import Trials
 
 # Fixed, because a scale that reacted to overflow would be a function of the data. A record's loss is a mean
 # over its tokens alone, so its gradients start larger than those of a whole batch's mean.
@@ -44,6 +47,7 @@ class Prepared:
     batching: Batching
     filler: MicroBatch | None
     mode: TrainingMode
+    description: str  # of the path that records take
 
 
 def bounds_for(model: nn.Module, privacy: PrivacyArguments, scales: list[float] | None, device: torch.device) -> Bounds:
@@ -61,12 +65,16 @@ def prepared(
     layout: Layout,
     privacy: PrivacyArguments,
     objective: Objective,
-    batching: Batching,
+    micro_batch_size: int,
     bounds: Bounds,
     expected_batch_size: int,
     autocast: torch.dtype | None,
+    example: Callable[[], Record] | None = None,
 ) -> Iterator[Prepared]:
-    """Patch the model and check it. Leaving undoes every change."""
+    """Patch the model and check it. Leaving undoes every change.
+
+    `example` gives a real record. Only its shapes are used, and only to look for a reason to refuse the model.
+    """
     layout.settle()
     mode, groups = TrainingMode(model), partition(model, privacy.clipping)
     is_half = torch.float16 in {autocast, *(parameter.dtype for parameter in model.parameters())}
@@ -80,20 +88,24 @@ def prepared(
         weight=1 / expected_batch_size,
         loss_scale=FP16_LOSS_SCALE if is_half else 1.0,
     )
-    # The check is sharpest in full precision, which flash attention does not offer.
-    needs_autocast = "flash" in str(getattr(getattr(model, "config", None), "_attn_implementation", ""))
-    trial = dataclasses.replace(plan, backend=select_backend("torch", layout.device), total_of=lambda _: None)
-    with without_hub_kernels(model), layout.training(model):
-        objective = _fastest(model, layout, objective, autocast if needs_autocast else None)
-        clipper = Clipper(model, objective.row_losses, trial, autocast if needs_autocast else None)
-        with clipper.attached(), shortcuts(model, plan.backend):
-            if layout.runs_whole_model:
-                mode.enter()
-                batching, reason = check.check(clipper, objective, batching)
-                _announce(reason, batching, layout, privacy)
-            clipper.plan, clipper.autocast = plan, autocast
-            filler = Batching(1).stack([check.made_up_records(model, objective)[:1]]).weightless()
-            yield Prepared(clipper, batching, filler, mode)
+    batching = Batching(
+        objective.schema, micro_batch_size, inputs.pad_token_id(model), has_floor=not layout.splits_model
+    )
+    rows_needed = micro_batch_size > 1 or privacy.privacy_unit_column is not None
+    with without_hub_kernels(model), layout.training(model), shortcuts(model, plan.backend):
+        mode.enter()
+        if layout.runs_whole_model:
+            path = _checked(Trials(model, plan, autocast), objective, batching, rows_needed, example)
+        else:
+            path = _unchecked(model, objective, batching)
+        _announce(path, layout, rows_needed)
+        layout.settle()
+        filler = None
+        if layout.splits_model:
+            filler = path.batching.stack([[path.objective.made_up(5, torch.Generator())]]).weightless()
+        clipper = Clipper(model, path.objective, plan, autocast, path.subtrees, path.batching.has_floor)
+        with clipper.attached():
+            yield Prepared(clipper, path.batching, filler, mode, path.description)
 
 
 def private_step(
@@ -113,24 +125,33 @@ def private_step(
     )
 
 
-def _fastest(model: nn.Module, layout: Layout, objective: Objective, autocast: torch.dtype | None) -> Objective:
-    if type(objective) is not CausalLM:
-        return objective
-    if not layout.runs_whole_model:  # stock GPT-2 or Llama
-        head = model.get_submodule("lm_head")
-        assert isinstance(head, nn.Linear)
-        return CausalLM(FusedHead(head, owners(model).get(head, {}), LogitTransform()))
-    ids = check.made_up_records(model, objective)[0]["input_ids"].to(layout.device)
-    with check.evaluating(model), torch.autocast(ids.device.type, autocast, enabled=autocast is not None):
-        objective = fastest_objective(model, ids)
-    layout.settle()
-    return objective
+def _checked(
+    trials: Trials, objective: Objective, batching: Batching, rows_needed: bool, example: Callable[[], Record] | None
+) -> check.Path:
+    given = objective.inputs or (example and inputs.shaped_like(trials.model, example()))
+    if given:
+        record = objective.labelled(given.make(5, generator := torch.Generator()), generator)
+        check.refuse_lasting_state(trials, record, partial(objective.for_check().record_loss, trials.model))
+    return check.fastest_path(trials, objective, batching, rows_needed)
 
 
-def _announce(reason: str | None, batching: Batching, layout: Layout, privacy: PrivacyArguments) -> None:
-    if reason and (layout.splits_model or privacy.privacy_unit_column):
-        option = "fsdp" if layout.splits_model else "privacy_unit_column"
-        raise ValueError(f"Cannot train this model privately with {option}: {reason}. Train without {option}.")
-    if reason:
-        how = "one at a time" if batching.size == 1 else "together only with others of the same length"
-        say(f"records will pass through this model {how}, because {reason}.")
+def _unchecked(model: nn.Module, objective: Objective, batching: Batching) -> check.Path:
+    """A pipeline's model is stock GPT-2 or Llama, which no process can run whole."""
+    head = model.get_submodule("lm_head")
+    assert isinstance(head, nn.Linear) and isinstance(objective, CausalLM)
+    fused = objective.with_head(FusedHead(head, owners(model).get(head, {}), LogitTransform()))
+    return check.Path(fused, batching, reason=couplings.couples_records(model))
+
+
+def _announce(path: check.Path, layout: Layout, rows_needed: bool) -> None:
+    if path.reason is None:
+        return
+    why, remedy = path.reason
+    if layout.splits_model:
+        raise ValueError(
+            f"Cannot train this model privately with {layout.name}, which needs padded batches: {why}. "
+            "Use data parallel, without fsdp or pipeline_stages."
+        )
+    if rows_needed or not path.batching.schema.required:
+        remedy = remedy or "That gives the same result, more slowly on short records"
+        say(f"records will pass through this model {path.description}, because {why}. {remedy}.")

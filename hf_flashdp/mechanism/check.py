@@ -1,165 +1,281 @@
-"""Experiments on made-up records, before training, that decide how this model may be batched.
+"""Experiments on made-up records, before training, that choose the fastest path which gives each record's own gradient.
 
-A model that mixes records, keeps data in buffers or lets a gradient skip clipping is refused. One that is
-merely sensitive to padding, or whose batch axis cannot be followed, gets smaller micro-batches.
+From fastest to slowest: padded batches, batches of equal length, one record at a time through the kernels, and plain
+autograd. The last is right for any model, so only state that a record leaves in the saved model is refused.
 """
 
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+import pickle
+import random
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..clipping.batches import Batching, MicroBatch, Record
-from ..clipping.clipper import Clipper
+from ..clipping.batches import Batching, MicroBatch
+from ..clipping.clipper import BypassError, Clipper
 from ..clipping.patching import UnclippedGradientError
-from ..clipping.tape import Tape
-from ..losses.objectives import Objective, OwnLoss, without_adapters
+from ..clipping.records import Record
+from ..clipping.rules import Rule, RuleError
+from ..losses.inputs import pad_token_id, text_config
+from ..losses.objectives import Objective
+from . import couplings, subtrees
+from .couplings import Reason
+from .trials import Coins, Result, Trials, evaluating
 
 _LENGTH = 5  # not a multiple of the 3 rows, so a token axis cannot pass for the batch axis
+_LONG = 37
 
 
-def made_up_records(model: nn.Module, objective: Objective) -> list[Record]:
-    """Four of equal length, then a shorter one."""
-    generator = torch.Generator().manual_seed(0)
-    sizes = [module.num_embeddings for module in model.modules() if isinstance(module, nn.Embedding)]
-    vocabulary = getattr(_config(model), "vocab_size", None) or (sizes[0] if sizes else 2)
-    tokens = torch.tensor([token for token in range(min(vocabulary, 1000)) if token != pad_token_id(model)] or [0])
-    return [
-        objective.made_up(tokens[torch.randint(len(tokens), (1, length), generator=generator)], generator)
-        for length in (_LENGTH,) * 4 + (_LENGTH - 2,)
-    ]
+@dataclass(frozen=True)
+class Path:
+    objective: Objective
+    batching: Batching
+    subtrees: Mapping[nn.Module, Rule] = field(default_factory=dict)
+    reason: Reason | None = None  # if it is not the fastest
+
+    @property
+    def description(self) -> str:
+        if not self.batching.schema.required:
+            return "one at a time, by plain autograd"
+        if not self.batching.together:
+            return "one at a time"
+        return "in batches" if self.batching.pad else "together only with others of the same length"
+
+    def slower(self, reason: Reason, **changes: bool) -> "Path":
+        return dataclasses.replace(self, batching=dataclasses.replace(self.batching, **changes), reason=reason)  # type: ignore[arg-type]
 
 
-def pad_token_id(model: nn.Module) -> int:
-    token = getattr(_config(model), "pad_token_id", None)
-    return token if isinstance(token, int) and 0 <= token < getattr(_config(model), "vocab_size", math.inf) else 0
+def fastest_path(trials: Trials, objective: Objective, batching: Batching, rows_needed: bool) -> Path:
+    """The model is in the mode that it will train in. Without `rows_needed`, no batch will hold two records."""
+    model = trials.model
 
+    def floor(reason: Reason) -> Path:
+        schema = dataclasses.replace(objective.schema, required=frozenset())
+        return Path(objective, dataclasses.replace(batching, schema=schema), reason=reason)
 
-def _config(model: nn.Module) -> Any:
-    config: Any = getattr(without_adapters(model), "config", None)
-    return config.get_text_config() if hasattr(config, "get_text_config") else config
-
-
-@contextlib.contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    modes = {module: module.training for module in model.modules()}
-    model.eval()
+    if objective.inputs is None:
+        return floor(Reason(*objective.why_unbatched))
+    if reason := couplings.needs_own_loss(model):
+        return floor(reason)
     try:
-        yield
-    finally:
-        for module, training in modes.items():
-            module.training = training
-
-
-def check(clipper: Clipper, objective: Objective, batching: Batching) -> tuple[Batching, str | None]:
-    """The fastest batching in which a record's gradient is the same as when it is alone, and why it is not `batching`.
-
-    `clipper` is attached and has no accumulators. Its model is in the mode that it will train in.
-    """
-    model = clipper.model
-    first, second, third, other, short = made_up_records(model, objective)
-    single = dataclasses.replace(batching, size=1, pad=False)
-    exact = clipper.autocast is None and all(p.dtype == torch.float32 for p in model.parameters())
-    tolerance = 1e-3 if exact and clipper.plan.backend.device.type == "cpu" else 1e-2 if exact else 0.1
-
-    def stack(*records: Record) -> MicroBatch:
-        return batching.stack([[record] for record in records])
-
-    def alone(*records: Record) -> Tensor:
-        return torch.cat([_run(clipper, stack(record)).norms for record in records], dim=1)
-
-    with _unchanged_buffers(model):
-        _run(clipper, stack(first))  # a gradient that skips clipping is raised here
-    if isinstance(objective, OwnLoss):
-        return single, "its loss is not the plain cross-entropy"
-    try:
-        poisoned = stack(first, other, second)  # NaN shows any path, however weak, from one row's loss to another
-        poisoned.weights[1:] = math.nan
-        tapes = _refuse_mixing(clipper, [stack(first, second, third), poisoned], tolerance / 100)
         with evaluating(model):
-            expected = alone(first, second, short)
-            together = _run(clipper, stack(first, second, third)).norms
-    except (_MixingError, UnclippedGradientError):
-        raise
-    except Exception as error:  # it ran on one record, so whatever this is, it is about batching
-        return single, str(error).partition("\n")[0].rstrip(".")
-    if not _close(tapes[0].norms[:, 0], tapes[1].norms[:, 0], tolerance):
-        return single, "a record's gradient depends on its neighbours"
-    if not _close(together[:, :2], expected[:, :2], tolerance):
-        return single, "a record's gradient in a batch is not what it is alone"
-    if "input_ids" in short and short["input_ids"].shape == first["input_ids"].shape:
-        return dataclasses.replace(batching, pad=False), None  # inputs of a kind that is never padded
-    with evaluating(model), contextlib.suppress(TypeError):  # a forward that takes no attention_mask
-        if _close(_run(clipper, stack(first, second, short)).norms, expected, tolerance):
-            return batching, None
-    return dataclasses.replace(batching, pad=False), "padding changes a record's gradient"
-
-
-class _MixingError(ValueError):
-    pass
-
-
-def _run(clipper: Clipper, batch: MicroBatch) -> Tape:
-    device = clipper.plan.backend.device
-    with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
-        return clipper.accumulate(batch)  # the same dropout masks each time
-
-
-def _close(actual: Tensor, expected: Tensor, tolerance: float) -> bool:
-    floor = 1e-2 * tolerance * float(expected.nan_to_num(0, 0).max())  # some gradients are zero but for rounding
-    return torch.allclose(actual, expected, rtol=tolerance, atol=floor, equal_nan=True)
-
-
-def _refuse_mixing(clipper: Clipper, batches: Sequence[MicroBatch], tolerance: float) -> list[Tape]:
-    """Run two batches that have only their first row in common. Its loss must be the same."""
-    tapes, traces = [], []
-    for batch in batches:
-        with _traced(clipper.model, len(batch.weights)) as trace:
-            tapes.append(_run(clipper, batch))
-        traces.append(trace)
-    before, after = (tape.row_losses for tape in tapes)
-    assert before is not None and after is not None
-    if _close(after[:1].abs().float(), before[:1].abs().float(), tolerance):
-        return tapes
-    culprit = "the loss"
-    for (name, one), (_, two) in zip(*traces, strict=False):
-        if one.shape != two.shape or (one - two).norm() > tolerance * one.norm():
-            culprit = f"'{name}'" if name else f"the forward of {type(clipper.model).__name__}"
+            forms = objective.forms(model, partial(trials.call, lambda record: model(**record)))
+        own = _Experiments(trials, Path(objective, batching)).definition()
+    except Exception:  # real records may have what these lack, and will show any fault of the model's own
+        return floor(Reason("it does not run on made-up records of its task"))
+    for form in forms:
+        path = _mended(trials, Path(form, batching), lambda experiments: experiments.single(own))
+        if (reason := path.reason) is None:
             break
-    raise _MixingError(
-        f"Cannot train privately: {culprit} mixes records in a batch, so one record changes the others' gradients. "
-        "Replace it with something that treats each record alone."
-    )
+    else:
+        assert reason is not None
+        return floor(reason)
+    if reason := couplings.couples_records(model) or subtrees.too_large(model):
+        return path.slower(reason, together=False)
+    if not rows_needed:
+        return path
+    batched = _mended(trials, path, _Experiments.batches)
+    if batched.reason and (looped := subtrees.looped(batched.subtrees)) != batched.subtrees:
+        batched = _mended(trials, dataclasses.replace(path, subtrees=looped), _Experiments.batches)
+    return batched if batched.batching.together else path.slower(batched.reason or Reason(""), together=False)
+
+
+def refuse_lasting_state(trials: Trials, record: Record, loss: Callable[[Record], Tensor]) -> None:
+    """Each pass is undone in training, so a model that learns in its forward pass would silently stop doing so."""
+    model = trials.model
+
+    def fingerprints() -> dict[str, Tensor]:
+        values = {name: value for name, value in model.state_dict().items() if type(value) is Tensor}
+        buffers = dict(model.named_buffers())
+        return {
+            n: v.clone() if n in buffers else v.sum()
+            for n, v in values.items()
+            if n in buffers or v.is_floating_point()
+        }
+
+    def changed(record: Record) -> list[str]:
+        before = fingerprints()
+        with contextlib.suppress(Exception):
+            loss(record)
+        return [name for name, value in fingerprints().items() if not _equal(before.get(name), value)]
+
+    for name in trials.call(changed, record):
+        kind = "buffer" if name in dict(model.named_buffers()) else "parameter"
+        raise ValueError(
+            f"Cannot train privately: the forward pass changes the {kind} '{name}', which would carry training "
+            "data into the saved model without noise. Replace that module with one that keeps no statistics."
+        )
+
+
+def _equal(old: Tensor | None, new: Tensor) -> bool:
+    return old is not None and old.shape == new.shape and bool(((old == new) | (new != new)).all())
+
+
+def _mended(trials: Trials, path: Path, experiment: Callable[["_Experiments"], Path]) -> Path:
+    """Run `experiment`, giving a wider rule to each module in which it fails, for as long as that is worth it."""
+    while True:
+        experiments = _Experiments(trials, path)
+        try:
+            return experiment(experiments)
+        except Exception as error:
+            is_bypass = isinstance(error, UnclippedGradientError)
+            if isinstance(error, RuleError) or (is_bypass and not path.batching.has_floor):
+                raise
+            parameter = error.name if isinstance(error, BypassError) else None
+            failed = experiments.clipper.failed_in
+        wider = subtrees.widened(trials.model, path.subtrees, failed, parameter) if path.batching.has_floor else None
+        if wider is None:
+            return path.slower(_why_it_failed(trials.model, failed, parameter), together=False)
+        path = dataclasses.replace(path, subtrees=wider)
+
+
+def _why_it_failed(model: nn.Module, failed: nn.Module | None, parameter: str | None) -> Reason:
+    if parameter:
+        return Reason(f"'{parameter}' is used outside its own module", "Freezing it would be faster")
+    if name := next((name for name, module in model.named_modules() if module is failed), None):
+        return Reason(f"the input of '{name}' cannot be split into records", "Freezing that module would be faster")
+    lacks_token = getattr(text_config(model), "pad_token_id", 0) is None
+    return Reason("the batched loss of its task fails on it", "Setting config.pad_token_id may help" * lacks_token)
+
+
+class _Experiments:
+    def __init__(self, trials: Trials, path: Path) -> None:
+        self.trials, self.path, self.model = trials, path, trials.model
+        self.objective = path.objective.for_check()
+        has_floor = path.batching.has_floor
+        self.clipper = Clipper(self.model, self.objective, trials.plan, trials.autocast, path.subtrees, has_floor)
+        limit = getattr(text_config(self.model), "max_position_embeddings", None) or _LONG
+        generator, longest = (
+            torch.Generator().manual_seed(0),
+            max(_LENGTH + 2, min(_LONG, limit - 2 if limit > 0 else _LONG)),
+        )
+        lengths = (_LENGTH,) * 4 + (_LENGTH - 2, longest)
+        *self.equal, self.short, self.long = (self.objective.made_up(length, generator) for length in lengths)
+        for record in (self.equal[1], self.short) if "input_ids" in self.short else ():
+            record["input_ids"] = record["input_ids"].clone()
+            record["input_ids"][..., 1:2] = pad_token_id(self.model)  # given no mask, some models make one from it
+
+    def definition(self) -> Result | Tensor:
+        """A record's own loss and gradient. A split model can give only the loss."""
+        record = self.equal[0]
+        if not self.path.batching.has_floor:
+            return self.trials.call(partial(self.objective.record_loss, self.model), record)[None]
+        with self.clipper.attached():
+            return self.trials.run(self.clipper, MicroBatch.unbatched([record]))
+
+    def single(self, own: Result | Tensor) -> Path:
+        with self.clipper.attached():
+            result = self._run(self.equal[0])
+        if not self.trials.same_losses(result.losses, own.losses if isinstance(own, Result) else own):
+            return self.path.slower(Reason("its loss is not its task's usual one"))
+        if isinstance(own, Result) and not self.trials.same_gradients(result, own):
+            return self.path.slower(Reason("one of its layers computes its own gradients"))
+        return self.path
+
+    def batches(self) -> Path:
+        first, second, third, _ = self.equal
+        with self.clipper.attached():
+            with evaluating(self.model):
+                alone = [self._run(record) for record in (first, second)]
+                is_same = self.trials.same_gradients(self._run(first, second, filler=third), Result.together(alone))
+            if not is_same or self._mixes():
+                return self.path.slower(
+                    Reason("a record's gradient in a batch is not what it is alone"), together=False
+                )
+            if self._shares_a_coin():
+                return self.path.slower(Reason("it makes a random choice for a whole batch at once"), together=False)
+            if "input_ids" in first and not self._ignores_padding(alone[0]):
+                self.path = self.path.slower(Reason("padding changes a record's gradient"), pad=False)
+        return self._with_optional_fields()
+
+    def _with_optional_fields(self) -> Path:
+        """Records that have these fields are batched only if the model is right with them too."""
+        schema, extras = self.path.batching.schema, ("token_type_ids", "position_ids")
+        if not schema.optional.intersection(extras):
+            return self.path
+        records = [self.equal[0], self.short if self.path.batching.pad else self.equal[1]]
+        for record in records:
+            ids = record["input_ids"]
+            values = (torch.zeros_like(ids), torch.arange(ids.shape[-1]).expand_as(ids).contiguous())
+            record.update({key: value for key, value in zip(extras, values, strict=True) if key in schema.optional})
+        with self.clipper.attached(), evaluating(self.model), contextlib.suppress(Exception):
+            if self.trials.same_gradients(self._run(*records), Result.together(list(map(self._run, records)))):
+                return self.path
+        schema = dataclasses.replace(schema, optional=schema.optional.difference(extras))
+        return dataclasses.replace(self.path, batching=dataclasses.replace(self.path.batching, schema=schema))
+
+    def _mixes(self) -> bool:
+        """In training mode. NaN shows any path, however weak, from one row's loss to another's gradient."""
+        first, second, third, other = self.equal
+        poisoned = self._stack(first, other, second)
+        poisoned.weights[1:] = math.nan
+        one, two = self._run(first, second, third), self.trials.run(self.clipper, poisoned)
+        # The two batches have one shape, so a sound model rounds their first rows alike, even in 16 bits.
+        is_same_loss = self.trials.same_losses(two.losses[:1], one.losses[:1])
+        return not (is_same_loss and self.trials.same_norms(two.norms[:, 0], one.norms[:, 0]))
+
+    def _shares_a_coin(self) -> bool:
+        """Dropout draws for each row. A draw that does not grow with the batch is one that its records share."""
+
+        def run(rows: int, single: float) -> tuple[Tensor, list[int], bool]:
+            def forward(_: Record) -> tuple[Tensor, list[int], bool]:
+                tape, before = self.clipper.open(self._stack(*self.equal[:rows])), _other_generators()
+                with Coins(single) as coins, self.clipper.forward_pass(tape), _output_sums(self.model) as seen:
+                    losses = self.clipper.loss(tape).detach()
+                return torch.cat([losses[None], *seen]), coins.sizes, before != _other_generators()
+
+            return self.trials.call(forward, {})
+
+        heads, sizes, draws_elsewhere = run(3, 0.999999)
+        if draws_elsewhere:
+            return True
+        if 1 in sizes and not _equal(heads, run(3, 1e-6)[0]):
+            return True
+        fewer = run(2, 0.999999)[1] if set(sizes) - {1} else []
+        return len(fewer) == len(sizes) and any(one == two != 1 for one, two in zip(fewer, sizes, strict=True))
+
+    def _ignores_padding(self, first: Result) -> bool:
+        with evaluating(self.model):
+            try:
+                alone = Result.together([self._run(self.long), first, self._run(self.short)])
+                return self.trials.same_gradients(self._run(self.long, self.equal[0], self.short), alone)
+            except Exception:  # such as a forward that takes no attention_mask
+                if self.clipper.failed_in is not None:
+                    raise
+                return False
+
+    def _stack(self, *records: Record) -> MicroBatch:
+        return self.path.batching.stack([[record] for record in records])
+
+    def _run(self, *records: Record, filler: Record | None = None) -> Result:
+        if filler is None:
+            return self.trials.run(self.clipper, self._stack(*records))
+        batch = self._stack(*records, filler)
+        batch.weights[-1] = 0
+        result = self.trials.run(self.clipper, batch)
+        return Result(result.losses[:-1], result.norms[:, :-1], result.gradient)
 
 
 @contextlib.contextmanager
-def _traced(model: nn.Module, rows: int) -> Iterator[list[tuple[str, Tensor]]]:
-    """Each module's output for the first row, in the order in which the modules finish."""
-    trace: list[tuple[str, Tensor]] = []
+def _output_sums(model: nn.Module) -> Iterator[list[Tensor]]:
+    """The sum of every module's output. The fused head's loss has no value until the backward pass."""
+    seen: list[Tensor] = []
 
-    def record(name: str, output: Any) -> None:
-        output = output[0] if isinstance(output, tuple) and output else output
-        if isinstance(output, Tensor) and output.ndim and len(output) % rows == 0:
-            trace.append((name, output.detach()[: len(output) // rows].float().clone()))
+    def note(_: nn.Module, __: object, output: object) -> None:
+        if isinstance(output, Tensor) and not torch._C._functorch.is_batchedtensor(output):
+            seen.append(output.detach().float().sum()[None])
 
     with contextlib.ExitStack() as hooks:
-        for name, module in model.named_modules():
-            hooks.enter_context(module.register_forward_hook(lambda _, __, output, name=name: record(name, output)))  # type: ignore[misc]
-        yield trace
+        for module in model.modules():
+            hooks.enter_context(module.register_forward_hook(note))
+        yield seen
 
 
-@contextlib.contextmanager
-def _unchanged_buffers(model: nn.Module) -> Iterator[None]:
-    before = {name: buffer.clone() for name, buffer in model.named_buffers()}
-    yield
-    for name, buffer in model.named_buffers():
-        old = before.get(name)
-        if old is None or old.shape != buffer.shape or not torch.allclose(old, buffer, 0, 0, equal_nan=True):
-            raise ValueError(
-                f"Cannot train privately: the forward pass changes the buffer '{name}', which would carry training "
-                "data into the saved model without noise. Replace that module with one that keeps no statistics."
-            )
+def _other_generators() -> bytes:
+    return pickle.dumps((random.getstate(), np.random.get_state()))

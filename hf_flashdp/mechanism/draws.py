@@ -1,48 +1,18 @@
 """The training data loader. One item is one whole Poisson draw: a list, possibly empty, of micro-batches."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch.utils.data import DataLoader, Dataset, Sampler
+from transformers import TrainingArguments
 
-from ..clipping.batches import Batching, MicroBatch, Record, as_record
+from ..clipping.batches import Batching, MicroBatch
+from ..clipping.records import Record, as_record
 from ..privacy.randomness import Secret, byte_stream, forked_generators
-from ..privacy.sampling import at_most, poisson_draw
+from ..privacy.sampling import poisson_draw
 from ..spending.budget import Sampling
-
-
-class Units:
-    """Which rows of the dataset are protected together. Without a column, each row is a unit."""
-
-    def __init__(self, dataset: Any, column: str | None, limit: int | None) -> None:
-        self.count, self._limit = len(dataset), limit or 1
-        self._rows: NDArray[np.int64] | None = None
-        if column is not None and self.count:
-            numbers: dict[Any, int] = {}
-            unit_of = np.fromiter((numbers.setdefault(v, len(numbers)) for v in _values(dataset, column)), np.int64)
-            self.count, self._rows = len(numbers), np.argsort(unit_of, kind="stable")
-            self._starts = np.concatenate([[0], np.cumsum(np.bincount(unit_of))])
-
-    def rows(self, unit: int, random_bytes: Callable[[int], bytes]) -> list[int]:
-        if self._rows is None:
-            return [unit]
-        return at_most(self._rows[self._starts[unit] : self._starts[unit + 1]], self._limit, random_bytes).tolist()
-
-
-def _values(dataset: Any, column: str) -> Iterator[Any]:
-    names = getattr(dataset, "column_names", None)
-    if column not in (names or dataset[0]):
-        raise ValueError(
-            f"privacy_unit_column='{column}' is not in the dataset, which has {list(names or dataset[0])}."
-        )
-    for index, value in enumerate(dataset[column] if names else (dataset[i][column] for i in range(len(dataset)))):
-        value = value.tolist() if hasattr(value, "tolist") else value  # tensors hash by identity
-        if value is None or value != value or value == "" or isinstance(value, list | dict):
-            raise ValueError(f"Row {index} has no single value for '{column}'. Every record needs a privacy unit.")
-        yield value
+from .units import Rows, Units
 
 
 class Share(NamedTuple):
@@ -71,36 +41,45 @@ class PoissonSampler(Sampler[list[Share]]):
             yield [Share(rows[self.replica :: self.replicas], self.secret.key("collate", self.position, self.replica))]
 
 
+Collator = Callable[[list[Any]], object]
+
+
+class Records:
+    """Reads a row and collates it alone, so that no collator can pad, pack or mix it according to another."""
+
+    def __init__(self, dataset: Rows, collator: Collator, units: Units) -> None:
+        self.dataset, self.collator, self.units = dataset, collator, units
+
+    def __getitem__(self, index: int) -> Record:
+        return as_record(self.collator([self.units.without_id(self.dataset[index], index)]))
+
+
 class Draws(Dataset[list[MicroBatch]]):
     """Reads, collates and batches a share. This is what worker processes run."""
 
-    def __init__(self, dataset: Any, collator: Any, population: int, unit_column: str | None, batching: Batching):
-        self.dataset, self.collator, self.population, self.unit_column = dataset, collator, population, unit_column
-        self.batching = batching
+    def __init__(self, records: Records) -> None:
+        self.records = records
+        self.batching: Batching | None = None  # Trainer asks for the loader before the model can be checked
 
     def __len__(self) -> int:
-        return self.population
+        return self.records.units.count
 
     def __getitem__(self, share: Share) -> list[MicroBatch]:
+        if self.batching is None:
+            raise RuntimeError("Draws are made only inside train(), with DPCallback in place.")
         with forked_generators(share.key):
-            return self.batching.cut([[self._record(row) for row in unit] for unit in share.units])
+            return self.batching.cut([[self.records[row] for row in unit] for unit in share.units])
 
     def first_record(self) -> Record:
         with forked_generators(bytes(32)):  # a random collator must not move the generators that get saved
-            return self._record(0)
-
-    def _record(self, index: int) -> Record:
-        row = self.dataset[index]
-        if isinstance(row, Mapping):
-            row = {key: value for key, value in row.items() if key != self.unit_column}
-        return as_record(self.collator([row]))
+            return self.records[0]
 
 
-def _only_item(items: list[Any]) -> Any:
+def _only_item(items: list[list[MicroBatch]]) -> list[MicroBatch]:
     return items[0]
 
 
-def draw_loader(draws: Draws, sampler: PoissonSampler, args: Any) -> DataLoader[list[MicroBatch]]:
+def draw_loader(draws: Draws, sampler: PoissonSampler, args: TrainingArguments) -> DataLoader[list[MicroBatch]]:
     """Never given to `accelerator.prepare`, which would shard it again and repeat records to even it out."""
     return DataLoader(
         draws,

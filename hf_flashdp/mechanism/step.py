@@ -34,6 +34,7 @@ class PrivateStep:
         plan = self.clipper.plan
         std = self.gradient_noise_multiplier * plan.bounds.max_norm / self.expected_batch_size
         self.layout.begin_step()
+        self.clipper.note_state()
         with forked_generators(self._key("dropout"), plan.backend.device):
             self.layout.accumulate(self.clipper, draw, self.filler)
         if std:

@@ -30,7 +30,7 @@ class Split(Layout):
     """A layout in which no process holds the whole model."""
 
     splits_model = True
-    unsupported = frozenset({"flat", "peft", "model_init", "optimizers", "save_on_each_node"})
+    unsupported = frozenset({"flat", "peft", "model_init", "optimizers", "save_on_each_node", "unbatched loss"})
     model_group: dist.ProcessGroup | None = None  # the processes that hold one whole model between them
 
     def gradient_clipper(self, stock: Callable[..., Tensor]) -> Callable[..., Tensor]:

@@ -1,107 +1,153 @@
-"""One trainer's privacy account: what it has spent, what it inherits on a resume, and its report."""
+"""One trainer's privacy account: what it has spent, what its weights had cost before, and its report."""
 
-import contextlib
-import json
-import os
+import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from transformers.utils import cached_file
+from torch import nn
 
 from ..arguments import PrivacyArguments
-from ..notices import say
+from ..notices import counted, say
 from ..parallel import world
 from ..privacy import accounting
 from ..privacy.ledger import Ledger
-from . import storage
+from . import lineage, storage
 from .budget import STATISTIC_SHARE, Sampling
+from .history import History, Kind, Stretch, new_id
 from .report import PrivacyReport, adds_up
 
 
-class Account:
-    def __init__(self, privacy: PrivacyArguments) -> None:
-        run_id = os.urandom(8).hex() if privacy.insecure_seed is None else "seeded"
-        self.spending = storage.Spending(run_id)
-        self.noise_multiplier: float | None = None  # once it is chosen
-        self.starting_model_epsilon: float | None = None
-        self.clip_scales: list[float] | None = None  # adaptive clipping's state
-        self._recorded: tuple[Path, int] | None = None
+class Terms(NamedTuple):
+    """What steps are taken under. The report describes those of the latest steps, whatever is changed afterwards."""
+
+    privacy: PrivacyArguments
+    sampling: Sampling
+    unit: str
+    noise_multiplier: float
 
     @property
-    def ledger(self) -> Ledger:
-        return self.spending.ledger
+    def delta(self) -> float:
+        return self.sampling.delta(self.privacy.target_delta)
 
-    def start(self, run_folder: Path, model: Any) -> None:
-        """Tell of earlier private training that this run's ε does not include."""
-        if self.ledger.steps:
-            return
-        if world.from_first(lambda: bool(storage.read_runs(run_folder))):
-            say(f"{run_folder} holds an earlier private run. If it used the same data, its ε adds to this one's.")
-        self.starting_model_epsilon = world.from_first(lambda: _epsilon_carried_by(model))
-        if self.starting_model_epsilon is not None:
-            say(f"{adds_up(self.starting_model_epsilon)}.")
+
+class Account:
+    def __init__(self) -> None:
+        self.spending = storage.Spending(world.from_first(new_id))
+        self.terms: Terms | None = None
+        self.clip_scales: list[float] | None = None  # adaptive clipping's state
+        self._inherited = History()  # the part of the history that came with the weights
+        self._sources: set[tuple[str, str | None]] = set()
+        self._recorded: tuple[Path, list[Stretch]] | None = None
+
+    def inherit(self, model: nn.Module) -> None:
+        """Count whatever `model` has cost. Another trainer may have used it since the last call."""
+        history = lineage.carried_by(model)
+        for source in sorted(lineage.sources(model) - self._sources, key=str):
+            self._sources.add(source)  # read once: the folder may come to hold other weights
+            history |= lineage.stored_at(*source)
+        self._inherited |= history
+        self._add(history)
+
+    def count_earlier_runs(self, privacy: PrivacyArguments) -> None:
+        for folder in privacy.earlier_runs or ():
+            self._add(world.from_first(lambda: storage.read_folder(folder)))  # noqa: B023
+
+    def start(self, run_folder: Path, unit: str) -> None:
+        """Before a `train()` that resumes no checkpoint."""
+        if (units := self.spending.own.of("training").units) and units != [unit]:
+            raise ValueError(
+                f"Cannot train privately: this trainer's steps so far protect '{units[0]}', and the next would protect "
+                f"'{unit}', so their ε cannot be combined. Restore privacy_args, or start again from a fresh model."
+            )
+        runs = world.from_first(lambda: storage.read_runs(run_folder))
+        if not all(self.spending.history.includes(run.own.of("training")) for run in runs.values()):
+            say(f"{run_folder} holds an earlier private run. If it used the same data, name it in earlier_runs.")
 
     def resume(self, checkpoint: Path, run_folder: Path, unit: str, layout: str, global_step: int) -> None:
         """Take over the checkpoint's count, or the run's if more than that has been released."""
-        saved, data = world.from_first(lambda: storage.read_report(checkpoint))
+        way_out = "Restore the checkpoint's own file, or resume from another checkpoint."
+        statement = world.from_first(lambda: storage.read_statement(checkpoint, way_out))
+        saved = spending = statement.spending
         if saved.ledger.steps < global_step:
             raise ValueError(
                 f"{checkpoint / storage.REPORT_NAME} counts {saved.ledger.steps} steps, but the checkpoint is at step "
-                f"{global_step}. Restore the checkpoint's own file, or resume from another checkpoint."
+                f"{global_step}. {way_out}"
             )
-        if data["unit"] != unit:
+        if statement.report.unit != unit:
             raise ValueError(
-                f"Cannot resume: the checkpoint protects '{data['unit']}', and this run '{unit}', so their ε cannot "
-                "be combined. Restore the earlier settings, or start a new run from the checkpoint's model."
+                f"Cannot resume: the checkpoint protects '{statement.report.unit}', and this run '{unit}', so their ε "
+                "cannot be combined. Restore the earlier settings, or start a new run from the checkpoint's model."
             )
-        if data["layout"] != layout:
+        if statement.layout != layout:
             raise ValueError(
-                f"Cannot resume: the checkpoint's optimizer state is laid out for {data['layout']}, and this run "
+                f"Cannot resume: the checkpoint's optimizer state is laid out for {statement.layout}, and this run "
                 f"uses {layout}. Launch it as before."
             )
         folders = (checkpoint.resolve().parent, run_folder)
         runs = world.from_first(lambda: [storage.read_runs(folder).get(saved.run_id) for folder in folders])
         if not any(runs):
             say(
-                f"{checkpoint} is not in its run's folder, so it resumes from its own count of {saved.ledger.steps} "
-                "steps. Any later steps that the run released are not included."
+                f"{checkpoint} is not in its run's folder, so it resumes from its own count of "
+                f"{counted(saved.ledger.steps, 'step')}. Any later steps that the run released are not included."
             )
-        spending = saved
-        for other in (*runs, self.spending if self.spending.run_id == saved.run_id else None):
-            spending = spending.covering(other) if other else spending
-        if repeated := spending.ledger.steps - saved.ledger.steps:
-            say(f"{repeated} steps after this checkpoint had released results. They stay charged to ε.")
-        self.spending, self._recorded = spending, None
-        self.starting_model_epsilon, self.clip_scales = data.get("starting_model_epsilon"), data.get("clip_scales")
+        for other in filter(None, (*runs, self.spending if self.spending.run_id == saved.run_id else None)):
+            spending = spending.covering(other)
+        before, self.spending, self.clip_scales = self.spending.history, spending, statement.clip_scales
+        self._add(before)
+        if statement.report.starting_model_epsilon is not None:
+            self._inherited |= saved.history
+        if repeated := self.spending.ledger.steps - saved.ledger.steps:
+            say(f"{counted(repeated, 'step')} after this checkpoint had released results, and stay charged to ε.")
 
-    def mark(self, privacy: PrivacyArguments) -> None:
-        self.spending.insecure_seed |= privacy.insecure_seed is not None
-        self.spending.log_raw_train_metrics |= privacy.log_raw_train_metrics
+    def open_stretch(self, terms: Terms, model: nn.Module) -> "OpenStretch":
+        self.terms = terms
+        if (epsilon := self._starting_epsilon(terms.delta)) is not None:
+            say(f"{adds_up(epsilon)}.")
+        first = self._stretch("training", terms.privacy, terms.unit, terms.noise_multiplier, terms.delta)
+        return OpenStretch(self, dataclasses.replace(first, sampling_rate=terms.sampling.rate), lineage.Mark(model))
+
+    def charge(self, stretch: Stretch) -> None:
+        self.spending = self.spending.covering(storage.Spending("", History([stretch]), frozenset([stretch.id])))
+
+    def charge_evaluation(self, privacy: PrivacyArguments, unit: str, sigma: float, delta: float) -> None:
+        self.charge(self._stretch("evaluation", privacy, unit, sigma, delta))
 
     def record(self, run_folder: Path) -> None:
         """Put the count on disk. It comes before anything is released."""
-        if self.ledger.steps and self._recorded != (run_folder, self.ledger.steps):
+        now = (run_folder, list(self.spending.history))
+        if self.spending.own_ids and self._recorded != now:
             storage.write_run(run_folder, self.spending)
-            self._recorded = (run_folder, self.ledger.steps)
+            self._recorded = now
 
-    def report(self, privacy: PrivacyArguments, sampling: Sampling, unit: str) -> PrivacyReport:
-        self.mark(privacy)
-        delta = sampling.delta(privacy.target_delta)
-        spent = accounting.bound(self.ledger.entries, delta)
-        sigma, rate = self.ledger.entries[-1][:2] if self.ledger.entries else (self.noise_multiplier, sampling.rate)
-        assert sigma is not None
+    def epsilon_after(self, more_steps: int) -> float:
+        """The total, or failing that this run's ε, after so many more steps on the present terms."""
+        assert self.terms is not None
+        ahead = Stretch("", "training", self.terms.unit, self.terms.noise_multiplier, self.terms.sampling.rate)
+        coming = [dataclasses.replace(ahead, steps=more_steps)] if more_steps else []
+        totals = (h.of("training", "untraced") | coming for h in (self.spending.history, self.spending.own))
+        return next(e for history in totals if (e := history.total(self.terms.delta).epsilon) is not None)
+
+    def report(self, terms: Terms) -> PrivacyReport:
+        privacy, sampling, delta = terms.privacy, terms.sampling, terms.delta
+        ledger, history = self.spending.ledger, self.spending.history
+        training, evaluations = history.of("training", "untraced"), history.of("evaluation")
+        spent, total = accounting.bound(ledger.entries, delta), training.total(delta)
+        sigma, rate = ledger.entries[-1][:2] if ledger.entries else (terms.noise_multiplier, sampling.rate)
         extras = {"adaptive clipping counts": privacy.clipping == "adaptive", "training loss": privacy.log_private_loss}
         released = [name for name, is_on in extras.items() if is_on]
+        eval_delta = min((stretch.delta or delta for stretch in evaluations), default=delta)
+        eval_total = evaluations.total(eval_delta)
+        has_eval_total = eval_total.epsilon is not None and bool(evaluations or privacy.private_eval_epsilon)
         return PrivacyReport(
             epsilon=spent.epsilon,
             delta=delta,
             noise_multiplier=sigma,
             sampling_rate=rate,
-            steps=self.ledger.steps,
+            steps=ledger.steps,
             accountant=spent.accountant,
-            history=self.ledger.to_json(),
+            history=ledger.to_json(),
             target_epsilon=None if privacy.target_epsilon is None else float(privacy.target_epsilon),
-            unit=unit,
+            unit=(self.spending.own.of("training").units or training.units or [terms.unit])[-1],
             dataset_size=sampling.population,
             expected_batch_size=sampling.batch_size,
             per_sample_max_grad_norm=float(privacy.per_sample_max_grad_norm),
@@ -109,24 +155,41 @@ class Account:
             clipping_function=privacy.clipping_function,
             gradient_noise_multiplier=sigma / (1 - len(released) * STATISTIC_SHARE) ** 0.5,
             also_released=released,
-            insecure_seed=self.spending.insecure_seed,
-            log_raw_train_metrics=self.spending.log_raw_train_metrics,
-            starting_model_epsilon=self.starting_model_epsilon,
+            insecure_seed=privacy.insecure_seed is not None or any(stretch.insecure_seed for stretch in history),
+            log_raw_train_metrics=privacy.log_raw_train_metrics or any(s.log_raw_train_metrics for s in history),
+            starting_model_epsilon=self._starting_epsilon(delta),
+            total_epsilon=total.epsilon,
+            total_delta=None if total.epsilon is None else delta,
+            total_history=training.ledger.to_json(),
+            why_no_total=total.why_none,
+            eval_epsilon=eval_total.epsilon if has_eval_total else None,
+            eval_delta=eval_delta if has_eval_total else None,
+            why_no_eval_total=eval_total.why_none,
         )
 
+    def _add(self, history: History) -> None:
+        self.spending = dataclasses.replace(self.spending, history=self.spending.history | history)
 
-def _epsilon_carried_by(model: Any) -> float | None:
-    """The ε in the `privacy.json` of a model's folder or repository, plus that of the model it started from."""
-    source = str(getattr(model, "name_or_path", ""))
-    path = Path(source, storage.REPORT_NAME)
-    if source and (revision := getattr(getattr(model, "config", None), "_commit_hash", None)):  # from the hub
-        with contextlib.suppress(OSError):
-            path = Path(cached_file(source, storage.REPORT_NAME, revision=revision))
-    if not source or not path.is_file():
-        return None
-    try:
-        data: Any = json.loads(path.read_text(encoding="utf-8-sig"))
-        return float(data["epsilon"]) + float(data.get("starting_model_epsilon") or 0)
-    except (KeyError, TypeError, ValueError):
-        say(f"{path} cannot be read. If that model was trained on the same data, its ε adds up with this run's.")
-        return None
+    def _starting_epsilon(self, delta: float) -> float | None:
+        earlier = History(stretch for stretch in self._inherited if stretch.id not in self.spending.own_ids)
+        parts = [earlier.of("training").total(delta).epsilon, *(s.epsilon for s in earlier.of("untraced"))]
+        return None if None in parts else sum(filter(None, parts)) or None
+
+    @staticmethod
+    def _stretch(kind: Kind, privacy: PrivacyArguments, unit: str, sigma: float, delta: float) -> Stretch:
+        marks = privacy.insecure_seed is not None, privacy.log_raw_train_metrics
+        return Stretch(world.from_first(new_id), kind, unit, sigma, 1.0, 1, delta, *marks)
+
+
+class OpenStretch(Ledger):
+    """The run's ledger during one `train()`. A step is on the account and on the model as soon as it is counted."""
+
+    def __init__(self, account: Account, first: Stretch, mark: lineage.Mark) -> None:
+        super().__init__(account.spending.ledger.entries)
+        self._account, self._first, self._mark, self._before = account, first, mark, self.steps
+        mark.update(account.spending.history)
+
+    def record_step(self, noise_multiplier: float, sampling_rate: float, count: int = 1) -> None:
+        super().record_step(noise_multiplier, sampling_rate, count)
+        self._account.charge(dataclasses.replace(self._first, steps=self.steps - self._before))
+        self._mark.update(self._account.spending.history)

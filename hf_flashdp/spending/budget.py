@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..arguments import PrivacyArguments
+from ..notices import rounded_up
 from ..privacy import accounting
 
 STATISTIC_SHARE = 0.05  # of a step's σ⁻², for each statistic that is released beside the gradient
@@ -66,8 +67,18 @@ def allowance(
     allowed = accounting.steps_within(target, delta, (sigma, rate, wanted), history)
     if wanted and not allowed:
         raise ValueError(
-            f"The privacy budget allows no step: ε = {accounting.bound(history, delta).epsilon:.4g} is spent, and one "
-            f"more step at σ = {sigma:.4g} would pass target_epsilon={target:g}. Raise target_epsilon or "
-            "noise_multiplier."
+            f"The privacy budget allows no step: ε = {rounded_up(accounting.bound(history, delta).epsilon)} is spent, "
+            f"and one more step at σ = {sigma:.4g} would pass target_epsilon={target:g}. "
+            "Raise target_epsilon or noise_multiplier."
         )
     return float(sigma), allowed
+
+
+def evaluation_allowance(
+    epsilon: float, delta: float, planned: int, history: Sequence[accounting.Steps]
+) -> tuple[float, int]:
+    """σ for each of `planned` private evaluations that share `epsilon`, and how many more can follow `history`."""
+    sigma = accounting.calibrate(epsilon, delta, 1.0, planned)
+    # Without sampling, releases cost together what one costs at σ⁻² = Σ σᵢ⁻².
+    spent = sum(count * (sigma / earlier) ** 2 for earlier, _, count in history)
+    return sigma, max(0, math.floor(planned - spent + 1e-9))

@@ -1,14 +1,16 @@
 """The privacy statement in a model card, and the plot of ε and evaluation loss."""
 
+import json
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-from .report import PrivacyReport
-from .storage import write_atomically
+from ..notices import rounded_up
+from .files import write_atomically
+from .storage import Statement
 
-PLOT_NAME = "privacy.png"
+CARD_NAME, PLOT_NAME = "README.md", "privacy.png"
 _BEGIN, _END = "<!-- privacy statement -->", "<!-- end of privacy statement -->"
 _NEW_CARD = "---\ntags:\n- differential-privacy\n---\n"
 
@@ -20,9 +22,9 @@ def as_text(value: str) -> str:
     return re.sub(active, lambda match: f"&#{ord(match[0])};", one_line)
 
 
-def make_names_text(folder: Path, names: Iterable[Any]) -> None:
+def make_names_text(folder: Path, names: Iterable[object]) -> None:
     """Trainer puts names and paths into its card as they are. Escape them, below the YAML header."""
-    path = folder / "README.md"
+    path = folder / CARD_NAME
     header, rule, body = path.read_text(encoding="utf-8").partition("\n---\n")
     for name in names:
         if isinstance(name, str) and len(name) > 1 and re.search(r"[<>\[\]`*\n]", name):
@@ -30,33 +32,72 @@ def make_names_text(folder: Path, names: Iterable[Any]) -> None:
     write_atomically(path, header + rule + body)
 
 
-def write_statement(folder: Path, report: PrivacyReport) -> None:
+def write_statement(folder: Path, statement: Statement) -> None:
     """Add the statement to the folder's README.md, or bring it up to date. The rest of the card is kept."""
-    lines = [_BEGIN, "## Differential privacy", "", report.headline(), ""]
+    report = statement.report
+    lines = [_BEGIN, "## Differential privacy", "", as_text(report.headline()), ""]
     lines += [f"- **{name}:** {as_text(text)}" for name, text in report.facts()]
     if (folder / PLOT_NAME).is_file():
         lines += ["", f"![ε and evaluation loss against steps]({PLOT_NAME})"]
-    path = folder / "README.md"
+    if statement.settings:
+        lines += ["", "### Settings", "", "| Setting | Value |", "|---|---|"]
+        lines += [f"| {as_text(name)} | {as_text(str(value))} |" for name, value in statement.settings.items()]
+    if loading := _loading(folder):
+        lines += ["", "### Loading", "", "It needs no hf_flashdp.", "", "```python", *loading, "```"]
+    before, after = _around_statement(folder)
+    write_atomically(folder / CARD_NAME, before.rstrip("\n") + "\n\n" + "\n".join([*lines, _END]) + after)
+
+
+def remove_statement(folder: Path) -> None:
+    write_atomically(folder / CARD_NAME, "".join(_around_statement(folder)))
+
+
+def _around_statement(folder: Path) -> tuple[str, str]:
+    path = folder / CARD_NAME
     card = path.read_text(encoding="utf-8", errors="replace") if path.is_file() else _NEW_CARD
     before, _, rest = card.partition(_BEGIN)
-    after = rest.partition(_END)[2] or "\n"
-    write_atomically(path, before.rstrip("\n") + "\n\n" + "\n".join([*lines, _END]) + after)
+    return before, rest.partition(_END)[2] or "\n"
 
 
-def write_plot(folder: Path, logs: Sequence[Mapping[str, Any]]) -> None:
+def _loading(folder: Path) -> list[str]:
+    place = '"path/to/this/folder"'
+    if (folder / "adapter_config.json").is_file():
+        return ["from peft import PeftModel", "", f"model = PeftModel.from_pretrained(base_model, {place})"]
+    config = json.loads(path.read_text(encoding="utf-8")) if (path := folder / "config.json").is_file() else {}
+    name = str((config.get("architectures") or [""])[0])
+    if name.isidentifier():
+        return [f"from transformers import {name}", "", f"model = {name}.from_pretrained({place})"]
+    return []
+
+
+def write_plot(folder: Path, logs: Sequence[Mapping[str, float]], statement: Statement) -> None:
+    """One panel for ε, and one for the evaluation loss if there is any."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
 
-    figure = Figure(figsize=(6, 3.5))
-    figure.subplots_adjust(0.12, 0.15, 0.87, 0.95)
-    left = figure.add_subplot(xlabel="step")
-    spent = {0: 0.0} | {log["step"]: log["epsilon"] for log in logs if "epsilon" in log}
-    left.plot(list(spent), list(spent.values()), ".-", color="C0")
-    left.set_ylabel("ε spent", color="C0")
-    if names := sorted({name for log in logs for name in log if re.fullmatch(r"eval_(.*_)?loss", name)}):
-        right = left.twinx()
-        right.set_ylabel("evaluation loss", color="C1")
-        for name in names:
-            losses = {log["step"]: log[name] for log in logs if name in log}
-            right.plot(list(losses), list(losses.values()), ".-", color="C1")
-    folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / PLOT_NAME, dpi=100)
+    report = statement.report
+    key = "total_epsilon" if any("total_epsilon" in log for log in logs) else "epsilon"
+    spent = {log["step"]: log[key] for log in logs if math.isfinite(log.get(key, math.inf))}
+    spent = {0: 0.0, **spent} if key == "epsilon" else spent
+    names = sorted({name for log in logs for name in log if re.fullmatch(r"eval_(.*_)?loss", name)})
+    figure = Figure(figsize=(9 if names else 5.5, 3.6), layout="constrained")
+    panels = figure.subplots(1, 1 + bool(names), squeeze=False)[0]
+    panels[0].plot(list(spent), list(spent.values()), "o-", markersize=3)
+    title = "Privacy spent" if report.total_epsilon is not None else "Privacy spent by this run alone"
+    panels[0].set(title=title, ylabel=f"ε at δ = {rounded_up(report.delta, 3)}")
+    final = report.epsilon if report.total_epsilon is None else report.total_epsilon
+    panels[0].text(0.97, 0.05, f"ε = {rounded_up(final)} in all", ha="right", transform=panels[0].transAxes)
+    panels[0].set_ylim(bottom=0)
+    for index, name in enumerate(names, 1):
+        losses = {log["step"]: log[name] for log in logs if name in log}
+        panels[1].plot(list(losses), list(losses.values()), "o-", markersize=3, color=f"C{index}", label=name)
+    if names:
+        panels[1].set(title="Held-out loss" + (", with noise" if report.eval_epsilon else ""), ylabel="loss")
+    if len(names) > 1:
+        panels[1].legend(frameon=False)
+    for panel in panels:
+        panel.set_xlabel("optimizer step")
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25)
+    figure.savefig(folder / PLOT_NAME, dpi=150)

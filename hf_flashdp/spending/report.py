@@ -1,16 +1,23 @@
 """The privacy report: what is guaranteed, in fields and in words."""
 
+import math
+import sys
 from dataclasses import dataclass
 
-NOT_COVERED = (
-    "other runs on the same data, such as a hyperparameter search; the evaluation data and N, which are taken to "
-    "be public; whatever the starting model has seen; the time and memory that training took"
-)
+from ..notices import counted, printable, rounded_up
+
+_OTHER_RUNS = "other runs on the same data, such as a hyperparameter search, unless earlier_runs names them"
+_PUBLIC_EVALUATION = "N and the evaluation data, which are taken to be public, with any training rows that it repeats"
+_PRIVATE_EVALUATION = "N, the number of evaluation units, and any data that was evaluated without noise"
+_ALWAYS = "whatever the starting model has seen outside private training; the time and memory that training took"
 
 
 @dataclass(frozen=True)
 class PrivacyReport:
-    """`noise_multiplier` and `sampling_rate` are the latest steps'. `epsilon` covers all of `history`."""
+    """`epsilon` covers this run's `history`, and `total_epsilon` every private run that the weights depend on.
+
+    `noise_multiplier` and `sampling_rate` are the latest steps'.
+    """
 
     epsilon: float
     delta: float
@@ -31,29 +38,30 @@ class PrivacyReport:
     insecure_seed: bool
     log_raw_train_metrics: bool
     starting_model_epsilon: float | None
+    total_epsilon: float | None
+    total_delta: float | None
+    total_history: list[dict[str, float]]
+    why_no_total: str | None
+    eval_epsilon: float | None
+    eval_delta: float | None
+    why_no_eval_total: str | None
 
     def facts(self) -> list[tuple[str, str]]:
-        facts = [
-            ("Unit", self.unit),
-            ("Adjacency", "adding or removing one unit"),
-            (
-                "Sampling",
-                f"Poisson, q = {self.sampling_rate:.4g} (expected batch {self.expected_batch_size:,} of "
-                f"N = {self.dataset_size:,}), {self.steps:,} steps",
-            ),
-            (
-                "Noise",
-                f"Gaussian, σ = {self.noise_multiplier:.4g}, with {self.clipping} {self.clipping_function} "
-                f"clipping at C = {self.per_sample_max_grad_norm:g}",
-            ),
-            ("Accountant", f"{self.accountant} (an upper bound)"),
-        ]
-        if len(self.history) > 1:
-            parts = ("{steps} at σ = {noise_multiplier:.4g}, q = {sampling_rate:.4g}".format(**p) for p in self.history)
-            facts.append(("Steps", "; ".join(parts)))
-        if self.also_released:
-            facts.append(("Also charged", ", ".join(self.also_released)))
-        facts.append(("Not covered", NOT_COVERED))
+        facts = [("Unit", self.unit), ("Adjacency", "adding or removing one unit")]
+        if others := sum(int(entry["steps"]) for entry in self.total_history) - self.steps:
+            counts = "which the total counts" if self.total_epsilon is not None else "which this run's ε leaves out"
+            facts.append(("Earlier runs", f"{counted(others, 'step')}, {counts}"))
+        if others or self.total_epsilon is None:
+            facts.append(("This run", _guarantee(self.epsilon, self.delta) if self.steps else "no steps"))
+        if self.steps or not others:
+            facts += self._mechanism()
+        if self.eval_epsilon is not None and self.eval_delta is not None:
+            both = "a person who is in both sets pays the sum of the two ε, and of the two δ"
+            facts.append(("Evaluation", f"{_guarantee(self.eval_epsilon, self.eval_delta)} on its data; {both}"))
+        elif self.why_no_eval_total:
+            facts.append(("Evaluation", f"private, but with no total: {self.why_no_eval_total}"))
+        public = _PUBLIC_EVALUATION if self.eval_delta is None else _PRIVATE_EVALUATION
+        facts.append(("Not covered", f"{_OTHER_RUNS}; {public}; {_ALWAYS}"))
         if self.starting_model_epsilon is not None:
             facts.append(("Note", adds_up(self.starting_model_epsilon)))
         if self.insecure_seed:
@@ -62,23 +70,36 @@ class PrivacyReport:
             facts.append(("WARNING", "log_raw_train_metrics was set: logs and checkpoints hold raw, un-noised metrics"))
         return facts
 
+    def _mechanism(self) -> list[tuple[str, str]]:
+        batch = f"expected batch {self.expected_batch_size:,} of N = {self.dataset_size:,}"
+        clipping = f"{self.clipping} {self.clipping_function} clipping at C = {self.per_sample_max_grad_norm:g}"
+        facts = [
+            ("Sampling", f"Poisson, q = {self.sampling_rate:.4g} ({batch}), {counted(self.steps, 'step')}"),
+            ("Noise", f"Gaussian, σ = {self.noise_multiplier:.4g}, with {clipping}"),
+            ("Accountant", f"{self.accountant} (an upper bound)"),
+        ]
+        if len(self.history) > 1:
+            parts = ("{steps} at σ = {noise_multiplier:.4g}, q = {sampling_rate:.4g}".format(**p) for p in self.history)
+            facts.append(("Steps", "; ".join(parts)))
+        if self.also_released:
+            facts.append(("Also charged", ", ".join(self.also_released)))
+        return facts
+
     def headline(self) -> str:
-        if self.epsilon == float("inf"):
+        if self.total_epsilon is None or self.total_delta is None:
+            return f"No total ε can be stated for this model: {self.why_no_total}."
+        if self.total_epsilon == math.inf:
             return "No privacy: ε = inf, because steps were taken without noise."
-        return f"(ε = {rounded_up(self.epsilon)}, δ = {self.delta:.3g})-differential privacy."
+        return f"{_guarantee(self.total_epsilon, self.total_delta)}-differential privacy."
 
     def __str__(self) -> str:
-        return "\n".join([self.headline(), *(f"  {name + ':':<14}{text}" for name, text in self.facts())])
+        lines = [self.headline(), *(f"  {name + ':':<14}{text}" for name, text in self.facts())]
+        return printable("\n".join(lines), sys.stdout)
 
 
-def rounded_up(epsilon: float) -> str:
-    """Four digits that never understate."""
-    text = f"{epsilon:.4g}"
-    return text if float(text) >= epsilon else f"{float(text) + 10.0 ** (int(f'{epsilon:e}'.split('e')[1]) - 3):.4g}"
+def _guarantee(epsilon: float, delta: float) -> str:
+    return f"(ε = {rounded_up(epsilon)}, δ = {rounded_up(delta, 3)})"
 
 
 def adds_up(epsilon: float) -> str:
-    return (
-        f"the starting model was trained privately with ε = {rounded_up(epsilon)}; if that was on the same data, "
-        "ε adds up, and so does δ"
-    )
+    return f"the starting model was trained privately with ε = {rounded_up(epsilon)}, which adds up with this run's"

@@ -1,134 +1,192 @@
-"""The two files that hold what has been spent. docs/checkpoints.md describes their format.
+"""The two files that hold what has been spent. docs/checkpoints.md describes their formats.
 
-`privacy.json` travels with a model. `privacy_ledger.json` stays in the run's folder, and is written ahead of
-every release, so it also knows of steps that no checkpoint holds.
+`privacy.json` lies beside the weights that it describes. `privacy_ledger.json` stays in the run's folder, and is
+written ahead of every release, so it also knows of steps that no checkpoint holds.
 """
 
+import contextlib
 import dataclasses
+import hashlib
 import json
-import os
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..privacy.ledger import Ledger
+from .files import write_atomically
+from .history import History, Stretch
 from .report import PrivacyReport
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 REPORT_NAME = "privacy.json"
 LEDGER_NAME = "privacy_ledger.json"
+_UNRECORDED_UNIT = "a unit that its ledger does not record"
+Json = dict[str, Any]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Spending:
-    """What one run has spent, over all its resumptions. The two marks, once set, stay set."""
+    """What one run has spent over all its resumptions, within all that its weights have cost."""
 
     run_id: str
-    ledger: Ledger = field(default_factory=Ledger)
-    insecure_seed: bool = False
-    log_raw_train_metrics: bool = False
+    history: History = field(default_factory=History)
+    own_ids: frozenset[str] = frozenset()
+
+    @property
+    def own(self) -> History:
+        return History(stretch for stretch in self.history if stretch.id in self.own_ids)
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.own.of("training").ledger
 
     def covering(self, other: "Spending") -> "Spending":
-        return Spending(
-            self.run_id,
-            self.ledger.covering(other.ledger),
-            self.insecure_seed or other.insecure_seed,
-            self.log_raw_train_metrics or other.log_raw_train_metrics,
-        )
+        return Spending(self.run_id, self.history | other.history, self.own_ids | other.own_ids)
 
-    def to_json(self) -> dict[str, Any]:
-        marks = {"insecure_seed": self.insecure_seed, "log_raw_train_metrics": self.log_raw_train_metrics}
-        return {"history": self.ledger.to_json(), "steps": self.ledger.steps, **marks}
-
-    @classmethod
-    def from_json(cls, run_id: Any, data: Any) -> "Spending":
-        ledger = Ledger.from_json(data["history"])
-        if ledger.steps != data["steps"] or not isinstance(run_id, str):
-            raise ValueError("its step count and its history disagree")
-        return cls(run_id, ledger, bool(data["insecure_seed"]), bool(data["log_raw_train_metrics"]))
+    def to_json(self) -> Json:
+        counts = {"history": self.ledger.to_json(), "steps": self.ledger.steps}
+        return {**counts, "stretches": self.history.to_json(), "own_stretches": sorted(self.own_ids)}
 
 
-def write_report(folder: Path, report: PrivacyReport, state: dict[str, Any]) -> None:
-    text = json.dumps({"format_version": FORMAT_VERSION, **dataclasses.asdict(report), **state}, indent=2)
-    # JSON has no infinity, but 1e999 is valid, and parsers read it as one.
-    write_atomically(folder / REPORT_NAME, text.replace('epsilon": Infinity', 'epsilon": 1e999') + "\n")
+@dataclass(frozen=True)
+class Statement:
+    """The contents of `privacy.json`."""
+
+    report: PrivacyReport
+    spending: Spending
+    layout: str
+    clip_scales: list[float] | None
+    settings: Mapping[str, object]  # for the model card
 
 
-def read_report(folder: Path) -> tuple[Spending, dict[str, Any]]:
-    path = folder / REPORT_NAME
-    way_out = "Restore the file, or resume from another checkpoint."
-    if not path.is_file():
-        raise ValueError(f"Cannot resume: {path} is missing, so the ε already spent is unknown. {way_out}")
-    data = _read(path, way_out)
-    try:
-        spending = Spending.from_json(data["run_id"], data)
+def write_statement(folder: Path, statement: Statement) -> None:
+    data = {"format_version": FORMAT_VERSION, **dataclasses.asdict(statement.report), **statement.spending.to_json()}
+    data |= {"run_id": statement.spending.run_id, "layout": statement.layout}
+    _write(folder / REPORT_NAME, data | {"clip_scales": statement.clip_scales, "settings": dict(statement.settings)})
+
+
+def read_statement(folder: Path, way_out: str = "Restore the file.") -> Statement:
+    with _reading(folder / REPORT_NAME, way_out) as data:
         if not all(isinstance(data[key], str) for key in ("unit", "layout")) or not data["epsilon"] >= 0:
             raise ValueError("it has an impossible value")
-        if spending.ledger.entries and spending.ledger.entries[-1][:2] != (
-            data["noise_multiplier"],
-            data["sampling_rate"],
-        ):
+        spending = _spending(data["run_id"], data, data["format_version"], folder)
+        entries = spending.ledger.entries
+        if entries and entries[-1][:2] != (data["noise_multiplier"], data["sampling_rate"]):
             raise ValueError("its noise and its history disagree")
-        return spending, data
-    except (KeyError, TypeError, ValueError) as error:
-        raise _damaged(path, error, way_out) from None
+        if data["format_version"] == 1:
+            total, why = spending.history.total(data["delta"])
+            data |= {"total_epsilon": total, "total_delta": None if why else data["delta"], "why_no_total": why}
+            data |= dict.fromkeys(("eval_epsilon", "eval_delta", "why_no_eval_total"))
+            data |= {"total_history": data["history"], "settings": {}}
+        report = PrivacyReport(**{key.name: data[key.name] for key in dataclasses.fields(PrivacyReport)})
+        return Statement(report, spending, data["layout"], data.get("clip_scales"), data["settings"])
 
 
 def read_runs(folder: Path) -> dict[str, Spending]:
-    path = folder / LEDGER_NAME
-    if not path.is_file():
+    if not (folder / LEDGER_NAME).is_file():
         return {}
     way_out = "Restore the file, or use another output_dir, with a copy of the newest checkpoint to resume from."
-    data = _read(path, way_out)
-    try:
-        return {run_id: Spending.from_json(run_id, run) for run_id, run in data["runs"].items()}
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise _damaged(path, error, way_out) from None
+    with _reading(folder / LEDGER_NAME, way_out) as data:
+        version = data["format_version"]
+        units = _units_of_format_1(folder) if version == 1 else {}
+        return {
+            run_id: _spending(run_id, {"unit": units.get(run_id, _UNRECORDED_UNIT), **run}, version, folder)
+            for run_id, run in data["runs"].items()
+        }
 
 
 def write_run(folder: Path, spending: Spending) -> None:
     runs = read_runs(folder)
     runs[spending.run_id] = spending.covering(runs.get(spending.run_id, spending))
     data = {"format_version": FORMAT_VERSION, "runs": {run_id: run.to_json() for run_id, run in runs.items()}}
-    write_atomically(folder / LEDGER_NAME, json.dumps(data, indent=2) + "\n")
+    _write(folder / LEDGER_NAME, data)
 
 
-def _read(path: Path, way_out: str) -> dict[str, Any]:
-    try:
-        data = json.loads(path.read_text(encoding="utf-8-sig"))
-        is_newer = data["format_version"] > FORMAT_VERSION
-    except (KeyError, TypeError, ValueError) as error:
-        raise _damaged(path, error, way_out) from None
-    if is_newer:
+def read_folder(name: str) -> History:
+    """All that the runs in a folder have spent, whether or not they saved weights."""
+    folder = Path(name).expanduser().resolve()
+    if not any((folder / file).is_file() for file in (REPORT_NAME, LEDGER_NAME)):
         raise ValueError(
-            f"{path} has format_version {data['format_version']}, which is newer than this hf_flashdp reads "
-            f"({FORMAT_VERSION}). Upgrade hf_flashdp."
+            f"earlier_runs names {name}, which has neither {REPORT_NAME} nor {LEDGER_NAME}, so its ε is unknown. "
+            "Name that run's output_dir, or the folder of its saved model."
         )
-    return data
+    runs = list(read_runs(folder).values())
+    if (folder / REPORT_NAME).is_file():
+        saved = read_statement(folder).spending
+        runs = [saved, *runs, read_runs(folder.parent).get(saved.run_id, saved)]  # a checkpoint's run went on
+    return History(stretch for run in runs for stretch in run.history)
 
 
-def _damaged(path: Path, error: Exception, way_out: str) -> ValueError:
-    cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
-    return ValueError(f"{path} is damaged ({cause}), so the ε already spent is unknown. {way_out}")
+def _spending(run_id: object, data: Json, version: int, folder: Path) -> Spending:
+    ledger = Ledger.from_json(data["history"])
+    if ledger.steps != data["steps"] or not isinstance(run_id, str):
+        raise ValueError("its step count and its history disagree")
+    if version == 1:
+        return _from_format_1(run_id, ledger, data, folder)
+    spending = Spending(run_id, History.from_json(data["stretches"]), frozenset(data["own_stretches"]))
+    if spending.ledger.entries != ledger.entries:
+        raise ValueError(f"it counts {ledger.steps} steps, and its stretches {spending.ledger.steps} or other ones")
+    return spending
 
 
-def write_atomically(path: Path, text: str) -> None:
-    """After a crash or a full disk, `path` holds either the old text or the new."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f"_{path.name}.{os.getpid()}")
+def _from_format_1(run_id: str, ledger: Ledger, data: Json, folder: Path) -> Spending:
+    """Format 1 has no ids for stretches. Seeded runs share a `run_id`, and so do two resumes of one checkpoint.
+
+    So an id is made of the run's folder too. The same steps, copied elsewhere, then count twice, which is safe.
+    """
+    home = folder.resolve()
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        is_inside = not (home / LEDGER_NAME).is_file() and run_id in _load(home.parent / LEDGER_NAME)["runs"]
+        home = home.parent if is_inside else home
+
+    def id_of(*parts: object) -> str:
+        return hashlib.sha256(repr((run_id, str(home), *parts)).encode()).hexdigest()[:16]
+
+    counts: dict[tuple[float, float], int] = {}
+    for sigma, rate, steps in ledger.entries:
+        counts[sigma, rate] = counts.pop((sigma, rate), 0) + steps  # the latest kind of step stays last
+    marks = bool(data["insecure_seed"]), bool(data["log_raw_train_metrics"])
+    own = History(
+        Stretch(id_of(*kind), "training", data["unit"], *kind, steps, None, *marks) for kind, steps in counts.items()
+    )
+    earlier = data.get("starting_model_epsilon")
+    untraced = [] if earlier is None else [Stretch(id_of("start"), "untraced", epsilon=float(earlier))]
+    return Spending(run_id, History(untraced) | own, own.ids)
+
+
+def _units_of_format_1(folder: Path) -> dict[str, str]:
+    """Its ledger names no unit, but a `privacy.json` of the same run does."""
+    units = {}
+    for path in (*folder.glob(f"*/{REPORT_NAME}"), folder / REPORT_NAME):
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            data = _load(path)
+            units[data["run_id"]] = data["unit"]
+    return units
+
+
+def _load(path: Path) -> Json:
+    return json.loads(path.read_text(encoding="utf-8-sig"))
+
+
+def _write(path: Path, data: Json) -> None:
+    # JSON has no infinity, but 1e999 is valid, and parsers read it as one.
+    write_atomically(path, json.dumps(data, indent=2).replace('epsilon": Infinity', 'epsilon": 1e999') + "\n")
+
+
+@contextlib.contextmanager
+def _reading(path: Path, way_out: str) -> Iterator[Json]:
+    if not path.is_file():
+        raise ValueError(f"{path} is missing, so the ε already spent is unknown. {way_out}")
     try:
-        draft.write_text(text, encoding="utf-8")
-        flush_to_disk(draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    flush_to_disk(path.parent)
-
-
-def flush_to_disk(path: Path) -> None:
-    if os.name == "posix":
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        data = _load(path)
+        if data["format_version"] <= FORMAT_VERSION:
+            yield data
+            return
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(f"{path} is damaged ({cause}), so the ε already spent is unknown. {way_out}") from None
+    raise ValueError(
+        f"{path} has format_version {data['format_version']}, which is newer than this hf_flashdp reads "
+        f"({FORMAT_VERSION}). Upgrade hf_flashdp."
+    )

@@ -1,11 +1,26 @@
 """Ties the private session to Trainer's events."""
 
-from typing import Any
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from transformers import ProgressCallback, TrainerCallback
+from transformers import ProgressCallback, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers.trainer_callback import CallbackHandler
 
-from ..notices import say
-from ..spending.report import rounded_up
+from ..mechanism.session import Session
+from ..notices import printable, rounded_up, say
+
+
+@dataclass(frozen=True)
+class Connection:
+    """What the callback needs of its trainer."""
+
+    state: Callable[[], TrainerState]
+    begin: Callable[[], Session]
+    end: Callable[[], None]
+    epsilon_after: Callable[[int], float]
+    handler: CallbackHandler
 
 
 class DPCallback(TrainerCallback):
@@ -14,35 +29,65 @@ class DPCallback(TrainerCallback):
     `DPTrainer` adds it. A callback alone cannot make training private, so on a plain `Trainer` it refuses to run.
     """
 
-    _trainer: Any = None
+    connection: Connection | None = None
+    _session: Session | None = None
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if self._trainer is None or state is not self._trainer.state:
+    def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
+        if self.connection is None or state is not self.connection.state():
             raise ValueError(
                 "DPCallback cannot make a plain Trainer private: sampling, loss and noise all have to change. "
                 "Use DPTrainer, which adds the callback itself."
             )
-        self._trainer._begin_session()
-        self._counted = self._trainer._account.ledger.steps
+        self._session = self.connection.begin()
+        self._counted = self._session.step.ledger.steps
+        self._bar = _Bar(self.connection, state.global_step)
 
-    def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_pre_optimizer_step(self, *_: object, **__: object) -> None:
         self._counted += 1
-        if self._counted != self._trainer._account.ledger.steps:
+        if self._session is None or self._counted != self._session.step.ledger.steps:
             raise RuntimeError(
                 "Cannot train privately: an optimizer step did not follow exactly one private step. "
                 "An override of training_step must call super().training_step once."
             )
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if self._trainer._session.is_exhausted and state.global_step < state.max_steps:
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object) -> None:
+        if self._session and self._session.is_exhausted and state.global_step < state.max_steps:
             say(f"stopping at step {state.global_step} of {state.max_steps}: one more would pass the privacy budget.")
             control.should_training_stop = True
             control.should_save = control.should_save or args.save_strategy != "no"
+        self._bar.update(state)
 
-    def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
-        for callback in self._trainer.callback_handler.callbacks if self._trainer else ():
-            if isinstance(callback, ProgressCallback) and callback.training_bar is not None and "epsilon" in logs:
-                callback.training_bar.set_postfix_str(f"ε={rounded_up(logs['epsilon'])}")
+    def on_train_end(self, *_: object, **__: object) -> None:
+        self._session = None
+        if self.connection:
+            self.connection.end()
 
-    def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self._trainer._end_session()
+
+class _Bar:
+    """Shows an ε on the progress bar that is never behind the run.
+
+    Where steps are quick beside the accountant, it is the ε of some steps ahead, and is shown as a bound.
+    """
+
+    _ACCOUNTING_SHARE = 0.01  # of the run's time
+
+    def __init__(self, connection: Connection, step: int) -> None:
+        self._connection, self._first, self._began = connection, step, time.perf_counter()
+        self._epsilon, self._holds_until, self._cost = 0.0, step, 0.0
+
+    def update(self, state: TrainerState) -> None:
+        callbacks, step = self._connection.handler.callbacks, state.global_step
+        bars = [
+            each.training_bar
+            for each in callbacks
+            if isinstance(each, ProgressCallback) and each.training_bar is not None
+        ]
+        if bars and step > self._holds_until:
+            start = time.perf_counter()
+            step_time = (start - self._began) / (step - self._first)
+            ahead = max(0, min(state.max_steps - step, int(self._cost / self._ACCOUNTING_SHARE / step_time)))
+            self._epsilon, self._holds_until = self._connection.epsilon_after(ahead), step + ahead
+            self._cost = time.perf_counter() - start
+        for bar in bars:
+            sign = "=" if step == self._holds_until else "≤"
+            bar.set_postfix_str(printable(f"ε{sign}{rounded_up(self._epsilon)}", sys.stderr))

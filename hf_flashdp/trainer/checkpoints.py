@@ -8,13 +8,13 @@ from functools import partial
 from pathlib import Path
 
 from torch import nn
-from transformers import Trainer
+from transformers import Trainer, TrainerState
 from transformers.trainer import TRAINER_STATE_NAME
 from transformers.trainer_utils import rotate_checkpoints
 
 from ..parallel import world
 from ..parallel.layout import Layout
-from ..spending.storage import flush_to_disk
+from ..spending.files import flush_to_disk
 
 _STAGING = "_saving"  # Trainer does not push names that begin with an underscore
 _REPLACED = "-replaced"
@@ -22,11 +22,13 @@ _REPLACED = "-replaced"
 
 @contextlib.contextmanager
 def temporarily(target: object, **values: object) -> Iterator[None]:
-    previous = {name: getattr(target, name) for name in values}
+    previous = {name: vars(target)[name] for name in values if name in vars(target)}
     vars(target).update(values)
     try:
         yield
     finally:
+        for name in values:
+            vars(target).pop(name, None)
         vars(target).update(previous)
 
 
@@ -37,6 +39,18 @@ def last_checkpoint(run_folder: Path) -> str:
     if not found:
         raise ValueError(f"There is no checkpoint in {run_folder} to resume from. Unset resume_from_checkpoint.")
     return str(max(found, key=lambda path: (int(path.name.split("-")[1]), not path.name.endswith(_REPLACED))))
+
+
+def step_of(checkpoint: Path) -> int:
+    if not checkpoint.is_dir():
+        raise ValueError(f"Cannot resume: {checkpoint} is not a folder. Give a checkpoint-N folder of the run.")
+    try:
+        return TrainerState.load_from_json(checkpoint / TRAINER_STATE_NAME).global_step
+    except (OSError, TypeError, ValueError):
+        raise ValueError(
+            f"Cannot resume: {checkpoint} has no readable {TRAINER_STATE_NAME}, so it is not a whole checkpoint. "
+            "Resume from another checkpoint-N folder."
+        ) from None
 
 
 class CheckpointingTrainer(Trainer):

@@ -56,7 +56,7 @@ def fsdp_hidden_from_accelerate() -> Iterator[None]:
             os.environ[_FSDP_VARIABLE] = value
 
 
-def layout_problems(layout: Layout, trainer: Trainer, privacy: PrivacyArguments, has_own_loss: bool) -> Iterator[str]:
+def layout_problems(layout: Layout, trainer: Trainer, privacy: PrivacyArguments, own_loss: str | None) -> Iterator[str]:
     features = {
         "flat": ("clipping='flat', which needs a record's norm over the whole model,", privacy.clipping == "flat"),
         "peft": ("a peft model", hasattr(trainer.model, "peft_config")),
@@ -64,7 +64,8 @@ def layout_problems(layout: Layout, trainer: Trainer, privacy: PrivacyArguments,
         "optimizers": ("optimizers= (pass optimizer_cls_and_kwargs instead)", trainer.optimizer is not None),
         "save_on_each_node": ("save_on_each_node", trainer.args.save_on_each_node),
         "units": ("privacy_unit_column", privacy.privacy_unit_column is not None),
-        "own loss": ("per_example_loss", has_own_loss),
+        "own loss": ("per_example_loss", trainer.per_example_loss is not None),
+        "unbatched loss": (f"{own_loss}, which takes one record at a time,", own_loss is not None),
         "compute_metrics": ("compute_metrics", trainer.compute_metrics is not None),
     }
     for name, (what, is_used) in features.items():

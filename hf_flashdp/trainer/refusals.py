@@ -1,18 +1,19 @@
 """Trainer settings that would void the guarantee, each with its way out."""
 
 import os
+import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import torch
-from transformers import DataCollatorWithFlattening
+from torch import nn
+from transformers import Adafactor, DataCollatorWithFlattening, Trainer, TrainingArguments
 
 from ..arguments import PrivacyArguments
+from ..spending.budget import Sampling
 
 _LAUNCH = "accelerate launch --num_processes {} your_script.py"
 _SAMPLING = "chooses which records are trained on, and the guarantee needs Poisson sampling. Remove the override."
 _OVERRIDES = {
-    "compute_loss": "may couple the records of a batch. Remove the override, and pass per_example_loss= instead.",
     "get_train_dataloader": _SAMPLING,
     "_get_train_sampler": _SAMPLING,
     "get_batch_samples": _SAMPLING,
@@ -25,7 +26,7 @@ def refuse(problems: Iterator[str]) -> None:
         raise ValueError(f"Cannot train privately: {problem}")
 
 
-def argument_problems(args: Any, privacy: PrivacyArguments) -> Iterator[str]:
+def argument_problems(args: TrainingArguments, privacy: PrivacyArguments) -> Iterator[str]:
     if args.deepspeed or os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() == "true":
         yield "DeepSpeed reduces and applies gradients before any noise is added. To shard the model, use fsdp=True."
     if args.parallelism_config is not None or any(
@@ -45,10 +46,6 @@ def argument_problems(args: Any, privacy: PrivacyArguments) -> Iterator[str]:
         yield "auto_find_batch_size retries steps and changes the sampling rate. Set the batch size yourself."
     if (args.accelerator_config.gradient_accumulation_kwargs or {}).get("num_steps", 1) != 1:
         yield "accelerator_config sets num_steps. Use gradient_accumulation_steps instead."
-    if args.label_smoothing_factor:
-        yield "label smoothing averages over the whole batch. Set label_smoothing_factor=0, or use per_example_loss."
-    if args.neftune_noise_alpha:
-        yield "NEFTune scales its noise by the longest record in a batch. Unset neftune_noise_alpha."
     if args.use_liger_kernel:
         yield "Liger kernels compute gradients without clipping. Unset use_liger_kernel: the head is fused already."
     if args.torch_compile or os.environ.get("ACCELERATE_DYNAMO_BACKEND", "no").lower() != "no":
@@ -72,13 +69,11 @@ def argument_problems(args: Any, privacy: PrivacyArguments) -> Iterator[str]:
             yield f"{name} logs figures that depend on the data, without noise. Unset it, or set log_raw_train_metrics."
 
 
-def trainer_problems(trainer: Any, trusted: tuple[type, ...]) -> Iterator[str]:
-    """`trusted` are the classes whose own versions of Trainer's methods are known to be safe."""
+def trainer_problems(trainer: Trainer, own: type[Trainer]) -> Iterator[str]:
+    """`own` is the class whose versions of Trainer's methods are known to be safe."""
     for method, problem in _OVERRIDES.items():
-        if not any(getattr(getattr(trainer, method), "__func__", None) is getattr(cls, method) for cls in trusted):
+        if getattr(getattr(trainer, method), "__func__", None) is not getattr(own, method):
             yield f"{type(trainer).__name__} overrides {method}, which {problem}"
-    if trainer.compute_loss_func is not None:
-        yield "compute_loss_func gives one loss for a whole batch. Pass per_example_loss=, which gives one per record."
     collator = trainer.data_collator
     if isinstance(collator, DataCollatorWithFlattening) or getattr(collator, "padding_free", False):
         yield f"{type(collator).__name__} packs several records into one row. Use a collator that pads."
@@ -88,26 +83,40 @@ def trainer_problems(trainer: Any, trusted: tuple[type, ...]) -> Iterator[str]:
     if trainer.is_model_parallel or (getattr(model, "tp_size", None) or 1) > 1:
         yield "the model is spread over devices by device_map or tensor parallelism. Use fsdp=True or pipeline_stages."
     if trainer.optimizer is not None:
-        own = set(model.parameters())
+        known = set(model.parameters())
         held = (parameter for group in trainer.optimizer.param_groups for parameter in group["params"])
-        if any(parameter.requires_grad and parameter not in own for parameter in held):
+        if any(parameter.requires_grad and parameter not in known for parameter in held):
             yield "the optimizer holds a parameter that is not the model's, and would get no noise. Move it there."
-    yield from evaluation_problems(trainer.eval_dataset, trainer.train_dataset, trainer.privacy_args)
 
 
-def evaluation_problems(dataset: Any, train_dataset: Any, privacy: PrivacyArguments) -> Iterator[str]:
-    for candidate in dataset.values() if isinstance(dataset, dict) else [dataset]:
-        if candidate is not None and candidate is train_dataset and not privacy.log_raw_train_metrics:
-            yield (
-                "eval_dataset is the training dataset, and evaluation results are released without noise. "
-                "Evaluate on public data, or set log_raw_train_metrics."
-            )
+def precision_problems(model: nn.Module, optimizer: torch.optim.Optimizer) -> Iterator[str]:
+    inner = getattr(optimizer, "optimizer", optimizer)  # accelerate wraps it
+    is_safe = isinstance(inner, torch.optim.SGD | Adafactor) or type(inner).__module__.startswith("bitsandbytes.")
+    if not is_safe and any(p.requires_grad and p.dtype == torch.float16 for p in model.parameters()):
+        yield (
+            f"the trainable weights are float16, in which the state of {type(inner).__name__} underflows, and they "
+            "would turn to NaN. Load the model with dtype=torch.float32, and set fp16=True or bf16=True for speed."
+        )
 
 
-def dataset_problems(dataset: Any) -> Iterator[str]:
+def warn_of_weak_settings(privacy: PrivacyArguments, sampling: Sampling) -> None:
+    for is_weak, message in (
+        (privacy.noise_multiplier == 0, "noise_multiplier=0 adds no noise: there is no privacy, and ε is inf."),
+        (privacy.insecure_seed is not None, "insecure_seed is set: whoever knows it can remove the noise."),
+        (privacy.log_raw_train_metrics, "log_raw_train_metrics is set: ε does not cover the logs or checkpoints."),
+        (
+            sampling.delta(privacy.target_delta) >= 1 / sampling.population,
+            "target_delta is at least 1/N, which would allow publishing whole records. Use 1/(10 N) or less.",
+        ),
+    ):
+        if is_weak:
+            warnings.warn(message, stacklevel=3)
+
+
+def dataset_problems(dataset: object, name: str = "train_dataset") -> Iterator[str]:
     is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
     if dataset is not None and (isinstance(dataset, torch.utils.data.IterableDataset) or not is_indexed):
         yield (
-            "train_dataset is an IterableDataset or another stream, and Poisson sampling needs its size and random "
+            f"{name} is an IterableDataset or another stream, and privacy needs its size and random "
             "access. Write it to disk first, with datasets.Dataset.from_generator."
         )

@@ -7,7 +7,7 @@ from torch import nn
 from transformers import default_data_collator
 from transformers.pytorch_utils import Conv1D
 
-from hf_flashdp.losses.objectives import mean_cross_entropy, split_labels
+from hf_flashdp.losses.token_tasks import CausalLM, mean_cross_entropy
 
 
 def _with_native_layers(model):
@@ -44,7 +44,7 @@ def opacus(workload, folder, pacer, ghost):
         pacer.wait()
         for start in range(0, len(records), workload.micro_batch):
             batch = default_data_collator([records[start + row] for row in range(workload.micro_batch)])
-            inputs, labels = split_labels({key: value.to(device) for key, value in batch.items()})
+            inputs, labels = CausalLM.split({key: value.to(device) for key, value in batch.items()})
             positions = torch.arange(labels.shape[1], device=device).repeat(len(labels), 1)
             with torch.autocast(device.type, dtype, enabled=dtype is not None):
                 losses = mean_cross_entropy(module(**inputs, position_ids=positions).logits, labels)

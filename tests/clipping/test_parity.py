@@ -152,7 +152,7 @@ def test_per_example_loss_matches_and_evaluates(tmp_path):
     model = tiny("bert", AutoModelForTokenClassification, num_labels=3)
     data = [{**record, "labels": [token % 3 for token in record["input_ids"]]} for record in records()]
     assert_same(clipped_sum(tmp_path, model, data, per_example_loss=per_example_loss), reference(model, data, 1.0))
-    trainer = make_trainer(tmp_path, model, data, per_example_loss=lambda *args: 2 * per_example_loss(*args))
+    trainer = make_trainer(tmp_path, model, data[1:] * 2, per_example_loss=lambda *args: 2 * per_example_loss(*args))
     inputs = {key: torch.tensor([value], device=model.device) for key, value in data[0].items()}
     assert trainer.evaluate(data[:1])["eval_loss"] == pytest.approx(2 * model(**inputs).loss.item())
 

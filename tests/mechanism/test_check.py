@@ -1,6 +1,7 @@
 """Unusual models are trained exactly, moved to a slower path that is exact, or refused by name."""
 
 import copy
+import random
 
 import pytest
 import torch
@@ -10,6 +11,8 @@ from transformers import GPT2LMHeadModel
 from hf_flashdp import register_rule
 from hf_flashdp.clipping import rules
 from tests.helpers import assert_same, clipped_sum, make_trainer, records, reference, shaken, tiny
+
+batch_of_one = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 4}
 
 
 class Gain(nn.Module):
@@ -75,59 +78,101 @@ def test_other_layers_are_exact_in_full_batches(tmp_path, capsys, module):
 @pytest.mark.parametrize(
     ("function", "path"),
     [
-        (lambda self, x: self.inner(x.transpose(0, 1)).transpose(0, 1), "one at a time"),
+        (lambda self, x: self.inner(x.transpose(0, 1)).transpose(0, 1), "go in batches"),
         (lambda self, x: self.inner(x.transpose(0, 1).flatten(0, 1)).view(-1, len(x), 16).transpose(0, 1), "one at a"),
         (lambda self, x: x + self.inner(x.new_ones(6, 16)).sum(0), "one at a time"),
         (lambda self, x: self.inner(x) / len(x), "one at a time"),
         (lambda self, x: self.inner(x + 1e-9 * x.sum(0)), "one at a time"),
         (lambda self, x: self.inner(x - x.mean(1, keepdim=True)), "of the same length"),
+        (lambda self, x: self.inner(x) * (2 if x.shape[1] > 10 else 1), "of the same length"),
+        (lambda self, x: x - x.mean(0) / 2, "one at a time"),
+        (lambda self, x: x - x.mean(0).detach() * self.training / 2, "one at a time"),
+        (lambda self, x: x @ self.inner.weight, "go in batches"),
+        (lambda self, x: self.inner(x) + self.inner.bias, "go in batches"),
     ],
-    ids=["tokens first", "tokens first, flat", "shared input", "batch size", "faint mixing", "sees padding"],
+    ids=[
+        *("tokens first", "tokens first, flat", "shared input", "batch size", "faint mixing", "sees padding"),
+        *("sees the length", "mixing", "mixing in training", "weight outside", "bias outside"),
+    ],
 )
 def test_awkward_layers_get_a_slower_path_that_is_exact(tmp_path, capsys, function, path):
     check(tmp_path, with_mlp(Around(function)))
     assert path in capsys.readouterr().err
 
 
-def test_a_model_that_needs_a_slower_path_is_refused_with_privacy_units(tmp_path):
-    model = with_mlp(Around(lambda self, x: self.inner(x - x.mean(1, keepdim=True))))
-    data = [{**record, "person": index // 2} for index, record in enumerate(records((3, 4, 5, 6, 7, 8, 9, 10)))]
-    privacy = {"noise_multiplier": 1.0, "privacy_unit_column": "person", "max_records_per_unit": 2}
-    trainer = make_trainer(tmp_path, model, data, privacy)
-    with pytest.raises(ValueError, match=r"padding changes .* Train without privacy_unit_column"):
-        trainer.train()
-    assert trainer.privacy_report().steps == 0
+@pytest.mark.parametrize(
+    "function", [lambda self, x: self.inner(x - x.mean(1, keepdim=True)), lambda self, x: self.inner(x) / len(x)]
+)
+def test_a_model_that_needs_a_slower_path_is_exact_with_privacy_units(tmp_path, function):
+    model = with_mlp(Around(function))
+    data = [{**record, "user": index // 2} for index, record in enumerate(records((3, 4, 5, 5, 7, 8, 9, 10)))]
+    actual = clipped_sum(tmp_path, model, data, {"privacy_unit_column": "user", "max_records_per_unit": 2})
+    assert_same(actual, reference(model, [data[start : start + 2] for start in range(0, 8, 2)], 1.0))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda self, x: self.inner(x) if not self.training or torch.rand(()) > 0.01 else x,
+        lambda self, x: self.inner(x) * (torch.rand(16) > 0.5 * self.training),
+        lambda self, x: self.inner(x) * (1 + self.training * random.random()),
+    ],
+    ids=["a rare skip", "one mask", "Python's generator"],
+)
+def test_records_never_share_a_coin(tmp_path, capsys, function):
+    make_trainer(tmp_path, with_mlp(Around(function))).train()
+    assert "one at a time, because" in capsys.readouterr().err
+
+
+def remembering(self, x):
+    before, self.last = getattr(self, "last", 0), x.detach().mean()
+    return self.inner(x) + before
+
+
+def remembering_long_records(self, x):
+    if x.shape[1] > 40:
+        self.inner.seen += x.detach().mean()
+    return self.inner(x) + self.inner.seen
+
+
+@pytest.mark.parametrize("function", [remembering, remembering_long_records])
+def test_no_record_reaches_a_later_one_through_the_models_state(tmp_path, function):
+    model, data = with_mlp(Around(function)), records((50, 45, 9, 4))
+    model.transformer.h[0].mlp.inner.register_buffer("seen", torch.zeros(()))
+    trainer = make_trainer(tmp_path, copy.deepcopy(model), data, args=batch_of_one)
+    trainer.train()
+    alone = [reference(model, [record], 1.0) for record in data]
+    assert_same(trainer.seen[0], {name: sum(one[name] for one in alone) / 4 for name in alone[0]})
+    assert trainer.model.transformer.h[0].mlp.inner.seen == 0
 
 
 @pytest.mark.parametrize(
     ("module", "message"),
     [
-        (Around(lambda self, x: x - x.mean(0)), "'transformer.h.0.mlp' mixes records"),
-        (Around(lambda self, x: x - x.mean(0).detach() * self.training), "'transformer.h.0.mlp' mixes records"),
-        (Around(lambda self, x: x @ self.inner.weight), "'transformer.h.0.mlp.inner.weight' without passing"),
-        (Around(lambda self, x: self.inner(x) + self.inner.bias), "'transformer.h.0.mlp.inner.bias' without passing"),
         (Counting(), "buffer 'transformer.h.0.mlp.mean'"),
+        (
+            Around(lambda self, x: x + self.inner.bias.data.add_(x.mean().item())),
+            "parameter 'transformer.h.0.mlp.inner",
+        ),
         (
             Around(lambda self, x: self.inner(x.mT).mT, nn.BatchNorm1d(16)),
             "'transformer.h.0.mlp.inner' is a BatchNorm1d",
         ),
     ],
-    ids=["mixing", "mixing in training", "weight outside", "bias outside", "buffer", "BatchNorm"],
+    ids=["buffer", "parameter", "BatchNorm"],
 )
 def test_unsafe_layers_are_refused_by_name_before_any_step(tmp_path, module, message):
     model = with_mlp(module)
     before = copy.deepcopy(model)
     with pytest.raises(ValueError, match=message):
         make_trainer(tmp_path, model).train()
-    assert all(torch.equal(a.cpu(), b) for a, b in zip(model.parameters(), before.parameters(), strict=True))
+    assert torch.equal(model.lm_head.weight.cpu(), before.lm_head.weight)
     assert not any("forward" in vars(module) for module in model.modules())
 
 
-def test_a_bypass_that_only_real_data_triggers_is_an_error(tmp_path):
-    model = with_mlp(Around(lambda self, x: x @ self.inner.weight if x.shape[1] > 8 else self.inner(x)))
-    with pytest.raises(ValueError, match="without passing through clipping"):
-        make_trainer(tmp_path, model).train()
-    assert all(parameter.grad is None for parameter in model.parameters())
+def test_a_bypass_that_only_real_data_triggers_takes_the_floor_without_a_word(tmp_path, capsys):
+    check(tmp_path, with_mlp(Around(lambda self, x: x @ self.inner.weight if x.shape[1] == 12 else self.inner(x))))
+    assert "will pass through" not in capsys.readouterr().err
 
 
 def test_a_frozen_batch_norm_in_eval_mode_stays_so(tmp_path):
@@ -136,17 +181,26 @@ def test_a_frozen_batch_norm_in_eval_mode_stays_so(tmp_path):
     )
 
 
-def test_a_loss_that_mixes_records_is_refused(tmp_path):
-    def loss(outputs, labels):
-        return (outputs.logits - outputs.logits.mean(0)).square().mean((1, 2))
+def test_per_example_loss_sees_one_record_at_its_own_length(tmp_path):
+    seen = []
 
-    with pytest.raises(ValueError, match="the loss mixes records"):
-        make_trainer(tmp_path, per_example_loss=loss).train()
+    def loss(outputs, labels):
+        seen.append((tuple(outputs.logits.shape[:2]), tuple(labels.shape)))
+        return outputs.logits.square().mean((1, 2)) * len(labels)
+
+    def alone(model, record):
+        return model(torch.tensor([record["input_ids"]])).logits.square().mean()
+
+    model = tiny()
+    assert_same(
+        clipped_sum(tmp_path, model, records(), per_example_loss=loss), reference(model, records(), 1.0, loss=alone)
+    )
+    assert sorted(seen) == [((1, length), (1, length)) for length in (4, 7, 9, 12)]
 
 
 def test_a_loss_of_the_wrong_shape_is_refused(tmp_path):
     with pytest.raises(ValueError, match="one loss per record"):
-        make_trainer(tmp_path, per_example_loss=lambda outputs, _: outputs.logits.mean()).train()
+        make_trainer(tmp_path, per_example_loss=lambda outputs, _: outputs.logits.mean(2)).train()
 
 
 class BentLogits(GPT2LMHeadModel):

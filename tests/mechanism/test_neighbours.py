@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 from transformers import DataCollatorForSeq2Seq, default_data_collator
 
 from hf_flashdp import PrivacyArguments
-from hf_flashdp.clipping.batches import Batching
 from hf_flashdp.clipping.groups import partition
 from hf_flashdp.fusions import attention as shortcuts
-from hf_flashdp.losses.objectives import CausalLM
+from hf_flashdp.losses.token_tasks import CausalLM
 from hf_flashdp.mechanism import assembly
 from hf_flashdp.parallel.replicated import Replicated
 from tests.helpers import assert_same, clipped_sum, flat, make_trainer, records, reference, tiny, tiny_tokenizer
@@ -27,7 +26,7 @@ def sums(model, device, draws, size=3, autocast=None, norm=C, **privacy):
 
     scales = torch.linspace(0.1, 3, len(partition(model, privacy.clipping))).tolist()
     bounds = assembly.bounds_for(model.to(device), privacy, scales, device)
-    with assembly.prepared(model, layout, privacy, CausalLM(), Batching(size), bounds, 1, autocast) as ready:
+    with assembly.prepared(model, layout, privacy, CausalLM(model), size, bounds, 1, autocast) as ready:
         batching = ready.batching
         for units in draws:
             layout.begin_step()

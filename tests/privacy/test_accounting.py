@@ -4,9 +4,9 @@ import mpmath
 import pytest
 
 from hf_flashdp import epsilon_spent, noise_multiplier_for
+from hf_flashdp.notices import rounded_up
 from hf_flashdp.privacy import accounting
 from hf_flashdp.privacy.accounting import prv
-from hf_flashdp.spending.report import rounded_up
 from tests.helpers import true_epsilon
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from hf_flashdp.privacy.ledger import Entry, Ledger
+from hf_flashdp.privacy.ledger import Ledger
 
 
 def test_equal_steps_merge_and_survive_json():
@@ -8,12 +8,6 @@ def test_equal_steps_merge_and_survive_json():
     for sigma in (1.0, 1.0, 2.0):
         ledger.record_step(sigma, 0.1)
     assert Ledger.from_json(ledger.to_json()).entries == [(1.0, 0.1, 2), (2.0, 0.1, 1)]
-
-
-def test_covering_has_as_many_of_each_kind_as_either():
-    one, other = Ledger([Entry(1.0, 0.1, 5)]), Ledger([Entry(1.0, 0.1, 3), Entry(2.0, 0.1, 4)])
-    assert one.covering(other).entries == [(1.0, 0.1, 5), (2.0, 0.1, 4)]
-    assert one.covering(one).entries == one.entries
 
 
 @pytest.mark.parametrize("change", [{"steps": -1}, {"steps": 1.5}, {"sampling_rate": 0}, {"noise_multiplier": "x"}])

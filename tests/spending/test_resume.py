@@ -10,7 +10,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, TrainerCallback
 
-from hf_flashdp.spending import storage
+from hf_flashdp.spending import files, storage
 from tests.helpers import make_trainer, records, tiny, true_epsilon
 
 
@@ -38,6 +38,11 @@ def resumed(folder, checkpoint=True, privacy=None, **args):
     trainer = trainer_for(folder, privacy, **args)
     trainer.train(resume_from_checkpoint=checkpoint)
     return trainer
+
+
+def steps_on_disk(folder):
+    (run,) = storage.read_runs(folder).values()
+    return run.ledger.steps
 
 
 TARGET = {"noise_multiplier": None, "target_epsilon": 4.0}
@@ -75,7 +80,7 @@ def test_the_count_is_on_disk_before_each_release(tmp_path):
 
     class Watch(TrainerCallback):
         def on_log(self, args, state, control, **kwargs):
-            counts.append((state.global_step, storage.read_runs(tmp_path)["seeded"].ledger.steps))
+            counts.append((state.global_step, steps_on_disk(tmp_path)))
 
     trainer_for(tmp_path, callbacks=[Watch()], logging_steps=3, save_strategy="no").train()
     assert counts == [(3, 3), (6, 6), (7, 7)]
@@ -118,7 +123,7 @@ def edit(**changes):
         (edit(steps=0), "is damaged"),
         (edit(noise_multiplier=9.0), "is damaged"),
         (edit(steps=0, history=[]), "counts 0 steps"),
-        (edit(format_version=2), "newer.*Upgrade"),
+        (edit(format_version=3), "newer.*Upgrade"),
         (edit(unit="a user"), "cannot be combined"),
         (edit(layout="a pipeline of 2 stages"), "Launch it as before"),
         (lambda path: (path.parent.parent / storage.LEDGER_NAME).write_text("{"), "privacy_ledger.json is damaged"),
@@ -131,10 +136,11 @@ def test_a_checkpoint_whose_spending_is_in_doubt_is_refused(tmp_path, damage, me
         resumed(tmp_path)
 
 
-def test_format_version_1_opens(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_stored_format_opens_and_resumes(tmp_path, version):
     crashed(tmp_path, 2)
     for name, folder in ((storage.REPORT_NAME, tmp_path / "checkpoint-2"), (storage.LEDGER_NAME, tmp_path)):
-        shutil.copy(Path(__file__).parent / "format_1" / name, folder)
+        shutil.copy(Path(__file__).parent / f"format_{version}" / name, folder)
     assert resumed(tmp_path).privacy_report().history == [{"noise_multiplier": 2.0, "sampling_rate": 1 / 3, "steps": 8}]
 
 
@@ -157,7 +163,7 @@ def test_nothing_is_released_if_the_count_cannot_be_written(tmp_path, monkeypatc
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(storage, "flush_to_disk", full)
+    monkeypatch.setattr(files, "flush_to_disk", full)
     trainer = trainer_for(tmp_path, logging_steps=1)
     with pytest.raises(OSError, match="No space"):
         trainer.train()
@@ -195,4 +201,4 @@ def test_a_run_killed_at_random_moments_resumes_and_never_undercounts(tmp_path):
         time.sleep(moments.random() / 5)
         process.kill()
         process.join()
-        assert storage.read_runs(tmp_path)["seeded"].ledger.steps >= released.value
+        assert steps_on_disk(tmp_path) >= released.value

@@ -1,10 +1,11 @@
 import math
+import os
 
 import datasets
 import pytest
 import torch
+from accelerate.state import AcceleratorState
 from transformers import (
-    AutoModelForMaskedLM,
     DataCollatorForLanguageModeling,
     DataCollatorWithFlattening,
     Trainer,
@@ -13,7 +14,7 @@ from transformers import (
 )
 
 from hf_flashdp import DPCallback, DPTrainer, PrivacyArguments
-from tests.helpers import make_trainer, records, tiny, tiny_tokenizer, training_arguments
+from tests.helpers import VOCABULARY, make_trainer, records, tiny, tiny_tokenizer, training_arguments
 
 
 @pytest.mark.parametrize(
@@ -58,8 +59,6 @@ def test_weak_settings_warn(tmp_path, settings):
     ("args", "message"),
     [
         ({"auto_find_batch_size": True}, "auto_find_batch_size"),
-        ({"label_smoothing_factor": 0.1}, "label smoothing"),
-        ({"neftune_noise_alpha": 5}, "NEFTune"),
         ({"use_liger_kernel": True}, "Liger"),
         ({"torch_compile": True}, "torch_compile"),
         ({"optim": "lomo"}, "inside backward"),
@@ -88,9 +87,7 @@ def stream():
         (lambda: {"data": datasets.IterableDataset.from_generator(stream)}, "IterableDataset"),
         (lambda: {"data": []}, "empty"),
         (lambda: {"data": [{"input_ids": [3, 4]}] * 4}, "no 'labels'"),
-        (lambda: {"compute_loss_func": lambda *_, **__: 0}, "per_example_loss"),
         (lambda: {"data_collator": DataCollatorWithFlattening()}, "packs"),
-        (lambda: {"data_collator": lambda rows: {"input_ids": torch.ones(2, 3)}}, "one row per record"),
         (
             lambda: {"data_collator": DataCollatorForLanguageModeling(tiny_tokenizer(mask_token="a"), seed=1)},
             "own seed",
@@ -100,10 +97,6 @@ def stream():
         (lambda: {"model": torch.nn.DataParallel(tiny())}, "DataParallel"),
         (lambda: {"model": tiny().double()}, "float64"),
         (lambda: {"model": tiny().requires_grad_(False)}, "no trainable parameter"),
-        (lambda: {"model": tiny("bert", AutoModelForMaskedLM)}, "per_example_loss"),
-        (lambda: {"model": tiny("mixtral", output_router_logits=True)}, "mixture-of-experts"),
-        (lambda: {"model": tiny("opt", layerdrop=0.1)}, "layerdrop"),
-        (lambda: {"model": tiny("llama", rope_parameters={"rope_type": "dynamic", "factor": 2.0})}, "RoPE"),
         (lambda: {"privacy": {"privacy_unit_column": "user", "max_records_per_unit": 1}}, "not in the dataset"),
         (lambda: {"pipeline_stages": 2}, "accelerate launch"),
     ],
@@ -114,8 +107,8 @@ def test_unsafe_inputs_are_refused(tmp_path, options, message):
         make_trainer(tmp_path, **options()).train()
 
 
-@pytest.mark.parametrize("method", ["compute_loss", "_get_train_sampler", "get_train_dataloader", "get_batch_samples"])
-def test_overrides_that_change_the_loss_or_the_sampler_are_refused(tmp_path, method):
+@pytest.mark.parametrize("method", ["_get_train_sampler", "get_train_dataloader", "get_batch_samples"])
+def test_overrides_that_change_the_sampler_are_refused(tmp_path, method):
     with pytest.raises(ValueError, match=f"overrides {method}"):
         make_trainer(tmp_path, cls=type("Mine", (DPTrainer,), {method: lambda *_: None}))
 
@@ -135,6 +128,25 @@ def test_unsafe_launches_are_refused(tmp_path, monkeypatch, variable, value, mes
     monkeypatch.setenv(variable, value)
     with pytest.raises(ValueError, match=message):
         DPTrainer(tiny(), args, None, records(), privacy_args=PrivacyArguments(target_epsilon=8))
+
+
+@pytest.mark.parametrize("optim", ["adamw_torch", "rmsprop", "adagrad"])
+def test_float16_weights_are_refused_with_optimizers_whose_state_underflows(tmp_path, optim):
+    with pytest.raises(ValueError, match=r"float16.*dtype=torch.float32, and set fp16=True"):
+        make_trainer(tmp_path, tiny().half(), args={"optim": optim}).train()
+    for model, args in ((tiny(), {"optim": optim, "fp16": True}), (tiny().half(), {"optim": "sgd"})):
+        make_trainer(tmp_path, model, privacy={"noise_multiplier": 1.0}, args=args).train()
+        assert all(parameter.isfinite().all() for parameter in model.parameters())
+        AcceleratorState._reset_state(True)
+        os.environ.pop("ACCELERATE_MIXED_PRECISION", None)
+
+
+@pytest.mark.parametrize("label", [VOCABULARY, -1])
+def test_a_label_outside_the_vocabulary_is_an_error_that_quotes_nothing(tmp_path, label):
+    data = records()
+    data[1]["labels"][-1] = label
+    with pytest.raises(ValueError, match="label outside the range of the model's vocabulary or classes, 0 to 66"):
+        make_trainer(tmp_path, data=data).train()
 
 
 def test_plain_python_with_two_gpus_is_shown_the_launch_line(tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ from tests.helpers import Gradients, assert_same, reference, tiny, tiny_tokenize
 pytestmark = pytest.mark.filterwarnings("ignore:noise_multiplier=0")
 PAIRS = [("one:", " a"), ("two two:", " bb b"), ("3:", " ccc ccc"), ("four:", " d")]
 DATA = datasets.Dataset.from_list([{"prompt": p, "completion": c, "user": i // 2} for i, (p, c) in enumerate(PAIRS)])
+HELD_OUT = datasets.Dataset.from_list([{"prompt": "five:", "completion": " e", "user": 9}])
 
 
 def sft(folder, model, privacy=None, args=None, **kwargs):
@@ -42,16 +43,19 @@ def test_the_loss_is_on_the_completion_and_nothing_raw_is_logged(tmp_path, per_u
 
 
 def test_lora_evaluation_and_checkpoints_work(tmp_path):
-    options = {"peft_config": LoraConfig(r=2, task_type="CAUSAL_LM"), "eval_dataset": DATA.select([0, 1])}
+    options = {"peft_config": LoraConfig(r=2, task_type="CAUSAL_LM"), "eval_dataset": HELD_OUT}
     trainer = sft(tmp_path, tiny("llama"), {"noise_multiplier": 1.0}, **options)
     trainer.train()
     assert trainer.evaluate()["eval_loss"] > 0 and trainer._total_train_tokens == 0
     assert {"adapter_model.safetensors", "privacy.json"} < {path.name for path in (tmp_path / "checkpoint-1").iterdir()}
+    assert "## Differential privacy" not in (tmp_path / "README.md").read_text()  # no weights are there yet
+    trainer.save_model()
+    trainer.create_model_card()
     assert "## Differential privacy" in (tmp_path / "README.md").read_text()
 
 
-@pytest.mark.parametrize("args", [{"packing": True}, {"padding_free": True}, {"loss_type": "dft"}], ids=str)
-def test_packing_and_other_losses_are_refused(tmp_path, args):
+@pytest.mark.parametrize("args", [{"packing": True}, {"padding_free": True}, {"eval_packing": True}], ids=str)
+def test_packing_is_refused(tmp_path, args):
     with pytest.raises(ValueError, match=next(iter(args))):
         sft(tmp_path, tiny("llama"), args=args)
 

@@ -1,5 +1,6 @@
 """What a finished run leaves behind."""
 
+import itertools
 import json
 import math
 import re
@@ -57,6 +58,7 @@ def test_the_data_reaches_nothing_except_through_the_noised_sum(tmp_path, monkey
         monkeypatch.setattr(
             "hf_flashdp.mechanism.draws.poisson_draw", lambda *_, size=3 + 4 * index: torch.arange(size)
         )
+        monkeypatch.setattr("hf_flashdp.spending.account.new_id", map(str, itertools.count()).__next__)
         _, output = finished_run(tmp_path / "run", data)
         assert math.isnan(output.training_loss) and not {"train_loss", "total_flos"} & set(output.metrics)
         results.append(contents((tmp_path / "run").rename(tmp_path / str(index))))

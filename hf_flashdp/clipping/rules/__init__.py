@@ -22,6 +22,10 @@ _BUILT_IN: dict[type[nn.Module], Rule] = {nn.Linear: linear, Conv1D: conv1d, nn.
 _REGISTERED: dict[type[nn.Module], Rule] = {}
 
 
+class RuleError(ValueError):
+    """A registered rule broke its contract."""
+
+
 def register_rule(layer_type: type[nn.Module], gradients: RecordGradients) -> None:
     """Say how to compute per-record gradients for modules of exactly `layer_type`, in place of the generic rule.
 
@@ -66,7 +70,7 @@ def _registered(gradients: RecordGradients, call: Call, *args: object, **kwargs:
         for attribute, name in call.names.items():
             shape = (len(gradient), *call.tape.plan.shapes[name])
             if attribute not in result or result[attribute].shape != shape:
-                raise ValueError(
+                raise RuleError(
                     f"The rule for {type(call.module).__name__} must return '{attribute}' with the shape {shape}."
                 )
         deliver_rows(call, result)

@@ -1,14 +1,16 @@
 """Any other module: each row gets its own view of the parameters, so autograd keeps their gradients apart.
 
-This is exact, and holds one dense gradient per row. It is the rule for RMSNorm in all its variants.
+This is exact, and holds one dense gradient per row. It also serves a module with submodules, such as ViT's embeddings,
+when a parameter inside it has no rule of its own.
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils import _pytree as pytree
 
 from flashdp_kernels import Dense
@@ -19,31 +21,76 @@ from .call import Call
 
 @contextlib.contextmanager
 def substituted(module: nn.Module, values: Mapping[str, Tensor]) -> Iterator[None]:
-    """Let `values` stand in for the module's parameters."""
-    originals = dict(module._parameters)
-    module._parameters.update(values)  # type: ignore[arg-type]
+    """Let `values` stand in for the module's parameters, by their paths within it."""
+    places = [(*_place(module, path), value) for path, value in values.items()]
+    originals = [(held, key, held[key]) for held, key, _ in places]
+    for held, key, value in places:
+        held[key] = value
     try:
         yield
     finally:
-        module._parameters.update(originals)
+        for held, key, value in originals:
+            held[key] = value
+
+
+def _place(module: nn.Module, path: str) -> tuple[dict[str, Any], str]:
+    owner, _, key = path.rpartition(".")
+    return (module.get_submodule(owner) if owner else module)._parameters, key
 
 
 def deliver_rows(call: Call, gradients: Mapping[str, Tensor]) -> None:
     """Deliver gradients of shape [rows, *parameter shape], by attribute."""
-    by_name: dict[str, Tensor] = {}
+    tape, by_name = call.tape, dict[str, Tensor]()
     for attribute, name in call.names.items():
         value = gradients[attribute]
-        by_name[name] = by_name.get(name, 0) + value.reshape(call.tape.units, -1, *value.shape[1:]).float().sum(1)
-    call.tape.deliver({name: Dense(value, disposable=True) for name, value in by_name.items()})
+        value = value.reshape(tape.units, -1, *value.shape[1:]).sum(1, dtype=torch.float32)
+        by_name[name] = by_name[name] + value if name in by_name else value
+    by_group: dict[int, dict[str, Dense]] = {}
+    for name, value in by_name.items():
+        by_group.setdefault(tape.plan.group_of[name], {})[name] = Dense(value, disposable=True)
+    for group in by_group.values():
+        tape.deliver(group)
 
 
-def generic(call: Call, *args: Any, **kwargs: Any) -> Any:
+RowFunction = Callable[[dict[str, Tensor], dict[int, Tensor]], list[Tensor]]
+
+
+def generic(call: Call, *args: Any, **kwargs: Any) -> object:
+    """All the rows in one set of launches."""
+    # Under vmap, attention cannot see that its mask needs a gradient, and would pick a kernel that gives none.
+    with sdpa_kernel(SDPBackend.MATH) if call.module._modules and call.tape.rows > 1 else contextlib.nullcontext():
+        return _per_row(call, args, kwargs, lambda one_row, _: torch.vmap(one_row, randomness="different"))
+
+
+def row_by_row(call: Call, *args: Any, **kwargs: Any) -> object:
+    """For a module that `torch.vmap` cannot follow."""
+
+    def looped(one_row: RowFunction, rows: int) -> RowFunction:
+        def run(parameters: dict[str, Tensor], inputs: dict[int, Tensor]) -> list[Tensor]:
+            own = {key: value.unbind() for key, value in parameters.items()}
+            given = {index: value.unbind() for index, value in inputs.items()}
+            results = (
+                one_row({key: value[row] for key, value in own.items()}, {i: value[row] for i, value in given.items()})
+                for row in range(rows)
+            )
+            return [torch.stack(outputs) for outputs in zip(*results, strict=True)]
+
+        return run
+
+    return _per_row(call, args, kwargs, looped)
+
+
+def _per_row(
+    call: Call, args: tuple[Any, ...], kwargs: dict[str, Any], over_rows: Callable[[RowFunction, int], RowFunction]
+) -> object:
     rows = call.tape.rows
     copies = dict(zip(call.names, _PerRow.apply(call.tape.anchor, call), strict=True))
     if rows == 1:
-        with substituted(call.module, {attribute: copy[0] for attribute, copy in copies.items()}):
+        with substituted(call.module, {attribute: copy.squeeze(0) for attribute, copy in copies.items()}):
             return call.forward(*args, **kwargs)
 
+    # A position in the cache is the same for every row, whatever its length.
+    shared = {key: kwargs.pop(key) for key in ("cache_position",) if key in kwargs}
     leaves, structure = pytree.tree_flatten((args, kwargs))
     batched = {
         index: call.by_row(leaf, 0).unflatten(0, (rows, -1))
@@ -52,21 +99,24 @@ def generic(call: Call, *args: Any, **kwargs: Any) -> Any:
     }
     if not batched:
         raise LayoutError(f"the module of '{next(iter(call.names.values()))}' takes no input per record")
+    result: list[Any] = []  # the outputs, with None for each tensor, and their structure
 
-    def one_row(parameters: dict[str, Tensor], inputs: dict[int, Tensor]) -> Any:
+    def one_row(parameters: dict[str, Tensor], inputs: dict[int, Tensor]) -> list[Tensor]:
         row_args, row_kwargs = pytree.tree_unflatten([inputs.get(i, leaf) for i, leaf in enumerate(leaves)], structure)
         with substituted(call.module, parameters):
-            return call.forward(*row_args, **row_kwargs)
+            outputs, shape = pytree.tree_flatten(call.forward(*row_args, **row_kwargs, **shared))
+        result[:] = [[None if isinstance(output, Tensor) else (output,) for output in outputs], shape]
+        return [output for output in outputs if isinstance(output, Tensor)]
 
-    outputs = torch.vmap(one_row, randomness="different")(copies, batched)
-    return pytree.tree_map(lambda output: output.flatten(0, 1), outputs)
+    tensors = iter(over_rows(one_row, rows)(copies, batched))
+    return pytree.tree_unflatten([other[0] if other else next(tensors).flatten(0, 1) for other in result[0]], result[1])
 
 
 class _PerRow(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, anchor: Tensor, call: Call) -> tuple[Tensor, ...]:
         ctx.call = call
-        values = map(call.constant, call.names)
+        values = (held[key].detach() for held, key in (_place(call.module, path) for path in call.names))
         return tuple(value.expand(call.tape.rows, *value.shape) for value in values)
 
     @staticmethod

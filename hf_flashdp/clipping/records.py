@@ -1,0 +1,110 @@
+"""One record as the model will see it: collated alone, and without any padding."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+IGNORED_LABEL = -100
+Record = dict[str, Any]  # what the collator made of one row
+Axis = Literal["source", "target"]
+
+_SOURCE = ("input_ids", "attention_mask", "token_type_ids", "position_ids", "shift_labels")
+_TARGET = ("decoder_input_ids", "decoder_attention_mask")
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The records that a task's batched loss has been checked for. It comes from the model, never from the data."""
+
+    required: frozenset[str] = frozenset()
+    optional: frozenset[str] = frozenset()
+    labels: Literal["source", "target", "whole", "unknown"] = "unknown"  # what 'labels' runs along
+    own: frozenset[str] = frozenset()  # fields that only the user's loss sees, a record at a time
+    classes: int | None = None  # whole-number labels are below this
+
+    def axis(self, record: Record, key: str) -> Axis | None:
+        """The tokens that the field's last axis runs along, if any."""
+        if key in _SOURCE or key in _TARGET:
+            return "source" if key in _SOURCE else "target"
+        value = record[key]
+        if key != "labels" or self.labels == "whole" or not isinstance(value, Tensor) or value.is_floating_point():
+            return None
+        if self.labels == "unknown":
+            return "source" if value.shape == getattr(record.get("input_ids"), "shape", None) else None
+        return self.labels
+
+    def accepts(self, record: Record) -> bool:
+        """Whether the record is of the checked kind. This depends on nothing but the record."""
+        if not self.required or not self.required <= record.keys() <= self.required | self.optional | self.own:
+            return False
+        shapes: dict[Axis, torch.Size] = {}
+        for key, value in record.items():
+            if not (isinstance(value, Tensor) and value.ndim and len(value) == 1 and value.numel()):
+                return False
+            axis = None if key in self.own else self.axis(record, key)
+            if axis and (value.ndim < 2 or shapes.setdefault(axis, value.shape) != value.shape):
+                return False
+        # Positions that restart are read as packed documents, but only by some attentions and in some batches.
+        return "position_ids" not in record or bool((record["position_ids"].diff() == 1).all())
+
+    def prepared(self, record: Record) -> Record:
+        self._refuse_unknown_labels(record)
+        return self._without_target_padding(self._without_source_padding(record))
+
+    def _refuse_unknown_labels(self, record: Record) -> None:
+        labels = record.get("shift_labels", record.get("labels"))
+        if not (self.classes and isinstance(labels, Tensor)) or labels.is_floating_point():
+            return
+        if ((labels >= self.classes) | ((labels < 0) & (labels != IGNORED_LABEL))).any():
+            raise ValueError(
+                f"A record has a label outside the range of the model's vocabulary or classes, 0 to "
+                f"{self.classes - 1}. Use {IGNORED_LABEL} for no label; for added tokens, call "
+                "model.resize_token_embeddings; for more classes, set num_labels."
+            )
+
+    def _without_source_padding(self, record: Record) -> Record:
+        """Padding on the left would let a record attend to the batch's padding. Labelled padding on the right stays."""
+        mask, ids = record.get("attention_mask"), record.get("input_ids")
+        if not (isinstance(mask, Tensor) and isinstance(ids, Tensor) and mask.shape == ids.shape == (1, mask.numel())):
+            return record
+        if mask.all():
+            return record
+        length, along = mask.shape[1], []
+        for key, value in record.items():
+            axis, shape = self.axis(record, key), getattr(value, "shape", ())
+            if axis == "target" or (key == "labels" and self.labels == "whole"):
+                continue
+            if (axis or key in self.own) and shape[:2] == mask.shape:
+                along.append(key)
+            elif length in shape[1:]:
+                return record  # it may run along the tokens too
+        real = mask[0].nonzero()[:, 0].tolist() or [0]
+        # An answer's span may count from the padding's start.
+        start, stop = 0 if any(key.endswith("_positions") for key in record) else real[0], real[-1] + 1
+        for key in {"labels", "shift_labels"}.intersection(along):
+            labelled = (record[key][0] != IGNORED_LABEL).view(length, -1).any(1).nonzero()
+            stop = max(stop, int(labelled[-1]) + 1) if len(labelled) else stop
+        return {key: value[:, start:stop] if key in along else value for key, value in record.items()}
+
+    def _without_target_padding(self, record: Record) -> Record:
+        labels = record.get("labels")
+        if not (self.labels == "target" and isinstance(labels, Tensor) and labels.shape == (1, labels.numel())):
+            return record
+        along = [key for key in record if self.axis(record, key) == "target"]
+        if any(getattr(record[key], "shape", None) != labels.shape for key in along):
+            return record
+        stop = max((labels[0] != IGNORED_LABEL).nonzero()[:, 0].tolist(), default=0) + 1
+        return {key: value[:, :stop] if key in along else value for key, value in record.items()}
+
+
+def as_record(collated: object) -> Record:
+    if not isinstance(collated, Mapping):
+        raise ValueError(f"The data collator returned a {type(collated).__name__}. It must return a dict of tensors.")
+    return {key: value for key, value in collated.items() if value is not None}
+
+
+def length_of(record: Record, key: str = "input_ids") -> int:
+    return record[key].shape[-1] if isinstance(record.get(key), Tensor) and record[key].ndim else 0

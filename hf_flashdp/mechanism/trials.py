@@ -1,0 +1,119 @@
+"""Passes over made-up records, and comparing what they give."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from flashdp_kernels import select_backend
+
+from ..clipping.batches import MicroBatch
+from ..clipping.bounds import Bounds
+from ..clipping.clipper import Clipper
+from ..clipping.records import Record
+from ..clipping.state import Snapshot
+from ..clipping.tape import Plan
+from ..privacy.randomness import forked_generators
+
+_COMPARED_ELEMENTS = 2**22  # the smallest parameters' gradients are compared whole, and the others by their norms
+
+
+class Result(NamedTuple):
+    losses: Tensor  # [rows]
+    norms: Tensor  # [groups, units]
+    gradient: Tensor  # of the small parameters, summed over the units
+
+    @classmethod
+    def together(cls, results: Sequence["Result"]) -> "Result":
+        losses, norms, gradients = zip(*results, strict=True)
+        return cls(torch.cat(losses), torch.cat(norms, dim=1), torch.stack(gradients).sum(0))
+
+
+class Trials:
+    """Runs a model without clipping it, changing it or adding to the real accumulators."""
+
+    def __init__(self, model: nn.Module, plan: Plan, autocast: torch.dtype | None) -> None:
+        self.model, self.device = model, plan.backend.device
+        # The check is sharpest in full precision, which flash attention does not offer.
+        is_flash = "flash" in str(getattr(getattr(model, "config", None), "_attn_implementation", ""))
+        self.autocast = autocast if is_flash else None
+        dtypes = {self.autocast, *(p.dtype for p in model.parameters() if p.is_floating_point())} - {None}
+        self.rounding = max(torch.finfo(dtype).eps for dtype in dtypes)  # type: ignore[arg-type]
+        self.tolerance = 0.05 if self.rounding > 1e-6 else 1e-3 if self.device.type == "cpu" else 1e-2  # TF32
+        self._totals: dict[str, Tensor] = {}
+        room = _COMPARED_ELEMENTS
+        for name, shape in sorted(plan.shapes.items(), key=lambda item: item[1].numel()):
+            if (room := room - shape.numel()) >= 0:
+                self._totals[name] = torch.zeros(shape, dtype=torch.float32, device=self.device)
+        bounds = Bounds(len(plan.groups), 1e15, "abadi", self.device)
+        backend = select_backend("torch", self.device)
+        self.plan = dataclasses.replace(plan, backend=backend, bounds=bounds, total_of=self._totals.get, weight=1.0)
+
+    def run(self, clipper: Clipper, batch: MicroBatch) -> Result:
+        for total in self._totals.values():
+            total.zero_()
+        clipper.note_state()
+        with self._same_randomness():
+            tape = clipper.run_alone(batch) if batch.alone else clipper.run_batched(batch)
+        assert tape is not None and tape.row_losses is not None
+        gradient = torch.cat([total.flatten() for total in (*self._totals.values(), tape.norms.new_zeros(1))])
+        return Result(tape.row_losses.float(), tape.norms, gradient)
+
+    def call(self, function: Callable[[Record], Any], record: Record) -> Any:
+        """`function` of the record on the device, without gradients."""
+        snapshot = Snapshot(self.model)
+        try:
+            autocast = torch.autocast(self.device.type, self.autocast, enabled=self.autocast is not None)
+            with torch.no_grad(), self._same_randomness(), autocast:
+                return function(MicroBatch.unbatched([record]).to(self.device).alone[0])
+        finally:
+            snapshot.restore()
+
+    def same_losses(self, actual: Tensor, expected: Tensor) -> bool:
+        tolerance = max(2e-5, 2 * self.rounding) if self.device.type == "cpu" else max(1e-3, 2 * self.rounding)
+        return torch.allclose(actual, expected.float(), rtol=tolerance, atol=tolerance, equal_nan=True)
+
+    def same_norms(self, actual: Tensor, expected: Tensor) -> bool:
+        floor = 1e-2 * float(expected.nan_to_num(0, 0).max())  # some gradients are zero but for rounding
+        return torch.allclose(actual, expected, 2 * self.tolerance, 2 * self.tolerance * floor, equal_nan=True)
+
+    def same_gradients(self, actual: Result, expected: Result) -> bool:
+        """Equal norms alone would let through a large error at right angles to the gradient."""
+        error = (actual.gradient - expected.gradient).norm()
+        return self.same_norms(actual.norms, expected.norms) and not error > self.tolerance * expected.gradient.norm()
+
+    def _same_randomness(self) -> contextlib.AbstractContextManager[None]:
+        return forked_generators(bytes(32), self.device)
+
+
+@contextlib.contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+class Coins(TorchDispatchMode):
+    """Notes the size of each random draw, and makes every draw of a single number give `single`."""
+
+    def __init__(self, single: float) -> None:
+        super().__init__()
+        self.single, self.sizes = single, list[int]()
+
+    def __torch_dispatch__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
+        result = func(*args, **(kwargs or {}))
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            first = result[0] if isinstance(result, tuple) else result
+            self.sizes.append(first.numel())
+            if first.numel() == 1:
+                first.fill_(self.single if first.is_floating_point() else math.ceil(self.single))
+        return result

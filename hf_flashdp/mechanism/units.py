@@ -1,0 +1,74 @@
+"""Which rows of a dataset are protected together."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..notices import suggestion
+from ..privacy.identity import UnknownUnitError, unit_key
+from ..privacy.randomness import forked_generators
+from ..privacy.sampling import RandomBytes, at_most
+
+
+class Rows(Protocol):
+    """A dataset with a size and random access."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+class Units:
+    """Without a column, each row is a unit."""
+
+    def __init__(self, dataset: Rows, column: str | None, limit: int | None) -> None:
+        self.count, self.column, self._limit = len(dataset), column, limit or 1
+        self._rows: NDArray[np.int64] | None = None
+        self._keys: NDArray[np.int64] | None = None
+        if column is not None and self.count:
+            with forked_generators(bytes(32)):  # a dataset that augments must not move the generators that get saved
+                self._keys = _keys(dataset, column)
+            _, firsts, unit_of = np.unique(self._keys, return_index=True, return_inverse=True)
+            unit_of = np.argsort(np.argsort(firsts))[unit_of]  # numbered in the order of appearance
+            self.count, self._rows = len(firsts), np.argsort(unit_of, kind="stable")
+            self._starts = np.concatenate([[0], np.cumsum(np.bincount(unit_of))])
+
+    def rows(self, unit: int, random_bytes: RandomBytes) -> list[int]:
+        if self._rows is None:
+            return [unit]
+        return at_most(self._rows[self._starts[unit] : self._starts[unit + 1]], self._limit, random_bytes).tolist()
+
+    def without_id(self, row: object, index: int) -> object:
+        """The row that was read at `index`, which must still be the same unit's."""
+        if self._keys is None or self.column is None or not isinstance(row, Mapping) or self.column not in row:
+            return row
+        if _key(row[self.column], index, self.column) != self._keys[index]:
+            raise ValueError(
+                "Cannot train privately: the dataset's rows changed order after they were grouped into privacy units. "
+                "Do not shuffle or edit it during train(): every draw is random anyway."
+            )
+        return {key: value for key, value in row.items() if key != self.column}
+
+
+def _keys(dataset: Rows, column: str) -> NDArray[np.int64]:
+    names = getattr(dataset, "column_names", None)
+    if column not in (names or dataset[0]):
+        hint = suggestion(column, map(str, names or dataset[0]))
+        raise ValueError(f"privacy_unit_column='{column}' is not in the dataset.{hint} Add it, or name another column.")
+    if hasattr(dataset, "with_format"):  # a format would round large ids to float32
+        dataset = dataset.with_format(None)
+    values = dataset[column] if names else (dataset[index].get(column) for index in range(len(dataset)))
+    if isinstance(values, np.memmap):  # a prepared corpus holds the keys themselves
+        return np.array(values, np.int64)
+    return np.fromiter((_key(value, index, column) for index, value in enumerate(values)), np.int64)
+
+
+def _key(value: object, index: int, column: str) -> int:
+    try:
+        return int.from_bytes(unit_key(value), signed=True)
+    except UnknownUnitError as error:
+        raise ValueError(
+            f"Row {index} {error} in '{column}', so nobody knows whose it is. Give it a privacy unit, or remove it."
+        ) from None

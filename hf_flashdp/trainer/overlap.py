@@ -1,0 +1,127 @@
+"""Evaluation data is released without noise, so a copy of training rows must not pass for it.
+
+This catches a mistake. The premise is still that evaluation data is public.
+"""
+
+import array
+import hashlib
+import itertools
+import numbers
+import random
+from collections.abc import Iterable, Iterator, Mapping, Sized
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..mechanism.units import Rows
+from ..notices import say
+from ..privacy.randomness import forked_generators
+
+_MOST_DIGESTS = 2**22  # of a larger evaluation set, a share of the digests is kept: the same share of both sets
+_CHUNK = 1024
+_TOKENS = ("input_ids", "prompt_ids")
+
+
+class Overlap:
+    """Remembers the pairs of sets that have passed, so that the training data is read once for each."""
+
+    def __init__(self) -> None:
+        self._passed: set[object] = set()
+
+    def refuse_copies(self, evaluation: Iterable[object], training: Rows, unit_column: str | None) -> None:
+        with forked_generators(bytes(32)):
+            fields = _fields(next(_rows(evaluation), None), next(_rows(training), None), unit_column)
+            stride = 1 + (len(evaluation) // _MOST_DIGESTS if isinstance(evaluation, Sized) else 0)
+            held_out = np.concatenate([np.empty(0, np.uint64), *_digests(evaluation, fields, stride)])
+            pair = (hashlib.sha256(held_out.tobytes()).digest(), id(training), len(training))
+            if pair in self._passed or not len(held_out):
+                return
+            distinct, repeats = np.unique(held_out, return_counts=True)
+            is_shared, shared, seen = np.zeros(len(distinct), bool), 0, 0
+            for digests in _digests(training, fields, stride):
+                places = np.searchsorted(distinct, digests).clip(max=len(distinct) - 1)
+                found = distinct[places] == digests
+                is_shared[places[found]], shared, seen = True, shared + found.sum(), seen + len(digests)
+        if 10 * shared > seen or 10 * repeats[is_shared].sum() > len(held_out):
+            raise ValueError(
+                "Cannot evaluate: the evaluation data is the training dataset, or shares over a tenth of its rows "
+                "with it, and evaluation results are released without noise. Evaluate on other, public data; or set "
+                "private_eval_epsilon to add noise; or, if the shared rows are public, set eval_data_is_public."
+            )
+        if shared:
+            say("some evaluation rows are also training rows. They are taken to be public: ε does not cover them.")
+        self._passed.add(pair)
+
+
+def _rows(dataset: Iterable[object] | Rows) -> Iterator[object]:
+    """As they are stored, where that can be had: before any format, decoding or random transform."""
+    if isinstance(dataset, torch.utils.data.Subset) and hasattr(dataset.dataset, "select"):
+        dataset = dataset.dataset.select(list(map(int, dataset.indices)))
+    if hasattr(dataset, "with_format") and hasattr(dataset, "iter"):
+        for table in dataset.with_format("arrow").iter(64):
+            yield from table.to_pylist()
+    elif isinstance(dataset, list | tuple | torch.utils.data.IterableDataset) or not hasattr(dataset, "__getitem__"):
+        yield from dataset  # type: ignore[misc]
+    else:
+        for index in range(len(dataset)):  # type: ignore[arg-type]
+            random.seed(0), np.random.seed(0), torch.default_generator.manual_seed(0)  # one row, one augmentation
+            yield dataset[index]
+
+
+def _fields(one: object, other: object, unit_column: str | None) -> list[str] | None:
+    """What makes a row's content: its tokens if it has any, and not a label, an index or an id that may differ."""
+    if not (isinstance(one, Mapping) and isinstance(other, Mapping)):
+        return None
+    common = sorted(key for key in one if key in other and key != unit_column)
+    if tokens := [key for key in common if key in _TOKENS]:
+        others = (key for key in common if key.endswith(("_values", "_features", "chosen_ids", "rejected_ids")))
+        is_target = "labels" in common and any(_is_target(row) for row in (one, other))
+        return [*tokens, *others, *(["labels"] if is_target else [])]
+    named = [key for key in common if key.lower() not in ("id", "idx", "index", "split")]
+    return [key for key in named if not isinstance(_plain(one[key]), numbers.Number)] or named
+
+
+def _is_target(row: Mapping[str, object]) -> bool:
+    labels, ids = _plain(row["labels"]), _plain(row.get("input_ids"))
+    return isinstance(labels, list) and isinstance(ids, list) and len(labels) != len(ids)
+
+
+def _digests(dataset: Iterable[object] | Rows, fields: list[str] | None, stride: int) -> Iterator[NDArray[np.uint64]]:
+    rows = _rows(dataset) if fields != [] else iter(())
+    while chunk := b"".join(_digest(row, fields) for row in itertools.islice(rows, _CHUNK)):
+        digests = np.frombuffer(chunk, np.uint64)
+        yield digests[digests % stride == 0]
+
+
+def _digest(row: object, fields: list[str] | None) -> bytes:
+    if fields is not None and isinstance(row, Mapping):
+        mask, content = _plain(row.get("attention_mask")), {key: row.get(key) for key in fields}
+        if isinstance(mask, list) and 0 in mask and isinstance(ids := _plain(content.get("input_ids")), list):
+            content["input_ids"] = list(itertools.compress(ids, mask))  # padding is no content
+        row = list(content.values())
+    return hashlib.blake2b(b"".join(_bytes(row)), digest_size=8).digest()
+
+
+def _plain(value: object) -> object:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _bytes(value: object) -> Iterator[bytes]:
+    """The same for a list, an array and a tensor of the same numbers, whatever their type."""
+    if isinstance(value, torch.Tensor):
+        yield value.detach().float().cpu().numpy().tobytes()
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        yield value.astype(np.float32).tobytes()
+    elif isinstance(value, numbers.Real):
+        yield array.array("f", [float(value)]).tobytes()
+    elif isinstance(value, list | tuple | np.ndarray):
+        try:
+            yield array.array("f", value).tobytes()
+        except (TypeError, ValueError):
+            yield from itertools.chain.from_iterable(map(_bytes, value))
+    elif isinstance(value, Mapping) or hasattr(value, "__dataclass_fields__"):
+        items = value if isinstance(value, Mapping) else vars(value)
+        yield from _bytes([items[key] for key in sorted(items)])
+    else:  # text, or an image
+        yield value.tobytes() if hasattr(value, "tobytes") else str(value).encode(errors="replace") + b"\0"
