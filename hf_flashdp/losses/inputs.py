@@ -42,6 +42,10 @@ def arguments_of(model: nn.Module) -> list[str]:
     return list(inspect.signature(type(without_adapters(model)).forward).parameters)[1:]
 
 
+def call_with_what_it_takes(model: nn.Module, record: Record) -> object:
+    return model(**{key: value for key, value in record.items() if key in arguments_of(model)})
+
+
 def pad_token_id(model: nn.Module) -> int:
     config = text_config(model)
     token = getattr(config, "pad_token_id", None)

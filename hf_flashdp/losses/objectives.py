@@ -83,6 +83,10 @@ class Unbatched(Objective):
         self.schema = Schema(labels=task.schema.labels)
         self.is_classification, self.hits = task.is_classification, task.hits  # type: ignore[method-assign]
 
+    def for_check(self) -> Objective:
+        """The user's code is not shown made-up records."""
+        return self.task
+
     def record_loss(self, model: nn.Module, record: Record) -> Tensor:
         if (count := self.task.label_count(record)) == 0:
             return self.task.record_loss(model, record)

@@ -128,10 +128,12 @@ def private_step(
 def _checked(
     trials: Trials, objective: Objective, batching: Batching, rows_needed: bool, example: Callable[[], Record] | None
 ) -> check.Path:
-    given = objective.inputs or (example and inputs.shaped_like(trials.model, example()))
-    if given:
-        record = objective.labelled(given.make(5, generator := torch.Generator()), generator)
-        check.refuse_lasting_state(trials, record, partial(objective.for_check().record_loss, trials.model))
+    model, checked = trials.model, objective.for_check()
+    if checked.inputs:
+        check.refuse_lasting_state(trials, checked.made_up(5, torch.Generator()), partial(checked.record_loss, model))
+    elif example:
+        record = inputs.shaped_like(model, example()).make(5, torch.Generator())
+        check.refuse_lasting_state(trials, record, partial(inputs.call_with_what_it_takes, model))
     return check.fastest_path(trials, objective, batching, rows_needed)
 
 

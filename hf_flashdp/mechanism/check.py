@@ -86,7 +86,7 @@ def fastest_path(trials: Trials, objective: Objective, batching: Batching, rows_
     return batched if batched.batching.together else path.slower(batched.reason or Reason(""), together=False)
 
 
-def refuse_lasting_state(trials: Trials, record: Record, loss: Callable[[Record], Tensor]) -> None:
+def refuse_lasting_state(trials: Trials, record: Record, run: Callable[[Record], object]) -> None:
     """Each pass is undone in training, so a model that learns in its forward pass would silently stop doing so."""
     model = trials.model
 
@@ -102,7 +102,7 @@ def refuse_lasting_state(trials: Trials, record: Record, loss: Callable[[Record]
     def changed(record: Record) -> list[str]:
         before = fingerprints()
         with contextlib.suppress(Exception):
-            loss(record)
+            run(record)
         return [name for name, value in fingerprints().items() if not _equal(before.get(name), value)]
 
     for name in trials.call(changed, record):

@@ -88,9 +88,13 @@ def saved_with(model: nn.Module, history: History) -> Iterator[None]:
                 slot[KEY] = old
 
 
-def forget(config: PreTrainedConfig) -> None:
+def forget(model: nn.Module) -> None:
     """For a model that is built from a configuration alone, and so has cost nothing."""
-    vars(config).pop(KEY, None)
+    for slot in _slots(model):
+        slot.pop(KEY, None)
+    for module in model.modules():
+        if "name_or_path" in vars(module):
+            vars(module)["name_or_path"] = ""
 
 
 def _slots(model: nn.Module, create: bool = False) -> list[dict[str, object]]:

@@ -1,0 +1,134 @@
+"""Every architecture that transformers lists for four tasks equals the one-record oracle, or is refused.
+
+One that stock Trainer cannot train once it is shrunk is skipped. `pytest -m slow -rs` on this file lists them.
+"""
+
+import copy
+
+import pytest
+import torch
+import transformers
+from transformers import AutoConfig, PreTrainedConfig, Trainer
+from transformers.models.auto import modeling_auto as auto
+
+from tests.helpers import assert_same, make_trainer, reference, training_arguments
+
+TASKS = {
+    "CausalLM": auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES,
+    "MaskedLM": auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES,
+    "Seq2SeqLM": auto.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES,
+    "SequenceClassification": auto.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING_NAMES,
+}
+REFUSED = {}  # by type, with words of the refusal; docs/models.md names them too
+VOCABULARY, MOST_PARAMETERS = 128, 8_000_000
+_SIZES = {
+    32: "hidden_size d_model n_embd dim emb_dim embed_dim embedding_size word_embed_proj_dim pooler_hidden_size "
+    "true_hidden_size intra_bottleneck_size input_embedding_size output_embedding_size lru_width embedding_dim "
+    "attention_hidden_size entity_emb_size d_latents mamba_d_ssm hidden_size_per_layer_input",
+    48: "intermediate_size d_ff ffn_dim n_inner hidden_dim encoder_ffn_dim decoder_ffn_dim d_inner ffn_hidden_size dff "
+    "moe_intermediate_size shared_expert_intermediate_size intermediate_size_mlp dim_ff shared_intermediate_size "
+    "expert_ffn_hidden_size dense_intermediate_size moe_shared_expert_intermediate_size feed_forward_size",
+    2: "num_hidden_layers n_layer n_layers num_layers encoder_layers decoder_layers num_decoder_layers depth "
+    "num_encoder_layers num_attention_heads n_head n_heads num_heads encoder_attention_heads decoder_attention_heads "
+    "num_key_value_heads num_kv_heads num_experts_per_tok moe_topk linear_num_key_heads linear_num_value_heads "
+    "num_encoder_attention_heads num_decoder_attention_heads index_n_heads",
+    16: "head_dim d_kv d_head dim_head v_head_dim kv_lora_rank q_lora_rank linear_key_head_dim linear_value_head_dim "
+    "attention_head_size qk_head_dim index_head_dim global_head_dim kv_channels",
+    8: "qk_rope_head_dim qk_nope_head_dim rotary_dim state_size mamba_d_state ssm_state_size chunk_size "
+    "mamba_chunk_size attention_window",
+    4: "num_experts num_local_experts n_routed_experts moe_num_experts",
+    1: "n_group topk_group n_groups mamba_n_groups first_k_dense_replace",
+    0: "num_kv_shared_layers",
+    VOCABULARY: "vocab_size vocab_size_per_layer_input src_vocab_size tgt_vocab_size decoder_vocab_size "
+    "entity_vocab_size max_position_embeddings n_positions",
+}
+SIZES = {name: size for size, names in _SIZES.items() for name in names.split()}
+TOKENS = {"pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2, "decoder_start_token_id": 0}
+
+
+def shrunk(config):
+    """The keywords that make `config` and its parts small, and free of dropout."""
+    layers, changes = getattr(config, "num_hidden_layers", None), {}
+    for key, value in vars(config).items():
+        if isinstance(value, PreTrainedConfig):
+            changes[key] = {**value.to_dict(), **shrunk(value)}
+        elif key in TOKENS:
+            changes[key] = TOKENS[key]
+        elif key in SIZES and type(value) is int:
+            changes[key] = SIZES[key]
+        elif isinstance(value, float) and ("drop" in key or "jitter" in key):
+            changes[key] = 0.0
+        elif isinstance(value, list) and len(value) == layers:  # one layer of each of two kinds, where there are two
+            changes[key] = [value[0], next((kind for kind in value if kind != value[0]), value[0])]
+    if "mamba_n_heads" in vars(config):
+        changes |= {"mamba_n_heads": 4, "mamba_d_head": 8 if "mamba_d_ssm" in changes else 16}
+    return changes
+
+
+def build(task, kind):
+    model_class = getattr(transformers, f"AutoModelFor{task}")
+    config = AutoConfig.for_model(kind, **shrunk(AutoConfig.for_model(kind)))
+    with torch.device("meta"):
+        if sum(p.numel() for p in model_class.from_config(copy.deepcopy(config)).parameters()) > MOST_PARAMETERS:
+            raise ValueError("it does not shrink")
+    torch.manual_seed(0)
+    model = model_class.from_config(config, dtype=torch.float32)
+    for parameter in model.parameters():
+        parameter.data += 0.05 * torch.randn_like(parameter)
+    for module in model.modules():
+        if isinstance(module, torch.nn.Dropout):
+            module.p = 0.0
+    return model.train()
+
+
+def dataset(task):
+    generator = torch.Generator().manual_seed(1)
+    rows = [[*torch.randint(5, 100, (length,), generator=generator).tolist(), 2] for length in (11, 6, 17, 8)]
+    labels = {
+        "CausalLM": rows,
+        "MaskedLM": [[token if place % 3 == 1 else -100 for place, token in enumerate(row)] for row in rows],
+        "Seq2SeqLM": rows[::-1],
+        "SequenceClassification": [0, 1, 1, 0],
+    }[task]
+    return [
+        {"input_ids": row, "attention_mask": [1] * len(row), "labels": own}
+        for row, own in zip(rows, labels, strict=True)
+    ]
+
+
+def collate(rows):
+    def joined(key):
+        values = [torch.tensor(row[key]) for row in rows]
+        filling = -100 if key == "labels" else 0
+        return torch.nn.utils.rnn.pad_sequence(values, True, filling) if values[0].ndim else torch.stack(values)
+
+    return {key: joined(key) for key in rows[0]}
+
+
+def oracle(model, data):
+    return reference(model, data, 1.0, loss=lambda each, record: each(**collate([record])).loss)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("task", "kind"), [(task, kind) for task, kinds in TASKS.items() for kind in kinds])
+def test_the_architecture_is_exact_or_refused(tmp_path, capsys, record_property, task, kind):
+    data, args = dataset(task), {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 1, "use_cpu": True}
+    try:
+        model = build(task, kind)
+        stock = Trainer(copy.deepcopy(model), training_arguments(tmp_path, **args), collate, data)
+        assert stock.train().training_loss < 1e9 and all(p.isfinite().all() for p in stock.model.parameters())
+        expected = oracle(model, data)
+    except Exception as error:
+        pytest.skip(f"stock Trainer cannot train it at this size: {type(error).__name__} {str(error)[:80]!r}")
+    if not all(torch.equal(value, expected[name]) for name, value in oracle(model, data).items()):
+        model.eval().train = lambda mode=True: model  # it is random in training in a way that has no setting
+        expected = oracle(model, data)
+    if kind in REFUSED:
+        with pytest.raises(ValueError, match=REFUSED[kind]):
+            make_trainer(tmp_path, model, data, args=args, data_collator=collate).train()
+        return
+    trainer = make_trainer(tmp_path, model, data, args=args, data_collator=collate)
+    trainer.train()
+    record_property("path", " ".join(line for line in capsys.readouterr().err.splitlines() if "records " in line))
+    assert_same({name: 4 * value for name, value in trainer.seen[0].items()}, expected, 2e-3)

@@ -1,0 +1,174 @@
+"""Training rows are never evaluated raw, and private held-out data only with noise."""
+
+import json
+
+import datasets
+import numpy as np
+import pytest
+import torch
+from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, EarlyStoppingCallback
+
+from flashdp_kernels.torch_backend import TorchBackend
+from hf_flashdp.trainer.overlap import Overlap
+from tests.helpers import make_trainer, own_loss, records, tiny, true_epsilon
+
+TRAIN, HELD_OUT = records([6] * 20), records([7, 5, 9, 4], seed=1)
+TABLE = datasets.Dataset.from_list(TRAIN)
+PRIVATE = {"noise_multiplier": 1.0, "private_eval_epsilon": 2.0}
+
+
+class Augmented(torch.utils.data.Dataset):
+    def __len__(self):
+        return 20
+
+    def __getitem__(self, index):
+        return {"pixel_values": torch.full((3, 2), index) + torch.rand(3, 2), "labels": index % 2}
+
+
+def padded(row):
+    return {"input_ids": [0, 0, *row["input_ids"]], "attention_mask": [0, 0, *[1] * 6], "labels": [-100] * 8}
+
+
+@pytest.mark.parametrize(
+    ("training", "copy"),
+    [
+        (TRAIN, [{key: np.array(value, np.int32) for key, value in row.items()} for row in TRAIN[:3]]),
+        (TRAIN, [padded(row) for row in TRAIN[:3]]),
+        (TRAIN, TRAIN[:3] + records([6] * 100, seed=2)),
+        (TRAIN, TRAIN[:1] + HELD_OUT),
+        (TABLE, TABLE.shuffle(seed=0).select(range(3)).add_column("note", list("abc")).with_format("numpy")),
+        (TABLE, TABLE.to_iterable_dataset()),
+        (TABLE.with_transform(lambda rows: {"input_ids": torch.rand(len(rows["labels"]))}), TABLE.select([4])),
+        (Augmented(), torch.utils.data.Subset(Augmented(), [3, 9])),
+        ([{"text": f"note {n}", "idx": n} for n in range(9)], [{"text": "note 4", "idx": 0, "label": 1}]),
+    ],
+    ids=["arrays", "padded", "a tenth of training", "a tenth of it", "view", "stream", "transform", "random", "text"],
+)
+def test_a_copy_of_training_rows_is_refused_in_any_form(training, copy):
+    with pytest.raises(ValueError, match="shares over a tenth"):
+        Overlap().refuse_copies(copy, training, None)
+
+
+def test_a_few_shared_rows_get_a_notice_without_a_count(tmp_path, capsys):
+    trainer = make_trainer(tmp_path, None, TRAIN, eval_dataset=TRAIN[:1] + records([6] * 11, seed=2))
+    trainer.train(), trainer.evaluate(), trainer.save_model()
+    (notice,) = [line for line in capsys.readouterr().err.splitlines() if "also training rows" in line]
+    assert not any(map(str.isdigit, notice)) and "also training rows" not in (tmp_path / "README.md").read_text()
+    assert "training rows that it repeats" in str(trainer.privacy_report())
+
+
+@pytest.mark.parametrize("way_out", [{"eval_data_is_public": True}, {"private_eval_epsilon": 1.0}], ids=str)
+def test_the_refusal_saves_the_model_and_its_advice_works(tmp_path, way_out):
+    trainer = make_trainer(tmp_path, None, TRAIN)
+    trainer.train()
+    for attempt in (trainer.evaluate, trainer.predict, lambda rows: trainer.evaluate({"a": HELD_OUT[:1], "b": rows})):
+        with pytest.raises(ValueError, match=next(iter(way_out))):
+            attempt(TRAIN[:4])
+    assert torch.equal(
+        AutoModelForCausalLM.from_pretrained(tmp_path).lm_head.weight, trainer.model.lm_head.weight.cpu()
+    )
+    assert make_trainer(tmp_path, None, TRAIN, way_out).evaluate(TRAIN[:4])["eval_loss"] >= 0
+
+
+@pytest.fixture
+def noises(monkeypatch):
+    """Each evaluation's standard deviation. Nothing is added."""
+    stds = []
+    monkeypatch.setattr(TorchBackend, "add_noise", lambda _, to, std, key: to[0].numel() > 2 or stds.append(std))
+    return stds
+
+
+def test_a_private_loss_is_the_mean_of_the_units_clamped_losses(tmp_path, noises):
+    model, held_out = tiny().eval(), [{**row, "user": user} for row, user in zip(HELD_OUT, "aAbc", strict=True)]
+    losses = [own_loss(model, row).item() for row in held_out]
+    means = [sum(losses[:2]) / 2, *losses[2:]]
+    privacy = PRIVATE | {
+        "privacy_unit_column": "user",
+        "max_records_per_unit": 2,
+        "private_loss_bound": sorted(means)[1],
+    }
+    trainer = make_trainer(tmp_path, model, [{**row, "user": n} for n, row in enumerate(TRAIN)], privacy)
+    with pytest.raises(ValueError, match="'user' is not in the dataset"):
+        trainer.evaluate(HELD_OUT)
+    metrics = trainer.evaluate(held_out)
+    assert metrics["eval_loss"] == pytest.approx(np.minimum(means, sorted(means)[1]).mean(), rel=1e-5)
+    assert set(trainer.state.log_history[0]) <= {"eval_loss", "epsilon", "epoch", "step"}
+
+
+def test_the_noise_on_loss_and_accuracy_agrees_with_the_reported_epsilon(tmp_path, noises):
+    model = tiny("bert", AutoModelForSequenceClassification, num_labels=3)
+    train, held_out = ([{**row, "labels": n % 3} for n, row in enumerate(rows)] for rows in (TRAIN, HELD_OUT))
+    args = {"max_steps": 5, "eval_strategy": "steps", "eval_steps": 2, "eval_on_start": True}
+    trainer = make_trainer(tmp_path, model, train, PRIVATE, args, eval_dataset=held_out)
+    trainer.train()
+    guesses = [model.eval()(torch.tensor([row["input_ids"]], device=model.device)).logits.argmax() for row in held_out]
+    right = [guess.item() == row["labels"] for guess, row in zip(guesses, held_out, strict=True)]
+    assert trainer.evaluate()["eval_accuracy"] == pytest.approx(np.mean(right))
+    report = trainer.privacy_report()
+    true = true_epsilon([(std / 2**0.5, 1.0, 1) for std in noises], report.eval_delta, 1e-3)  # two sums in [−1, 1]
+    assert len(noises) >= 4 and true == pytest.approx(report.eval_epsilon, rel=2e-3)
+    assert (len(noises) == 4 or report.eval_epsilon > 1.98) and report.eval_epsilon <= 2 and "both sets" in str(report)
+
+
+def test_the_noise_is_secret_and_of_the_stated_size(tmp_path):
+    args = {"max_steps": 39, "eval_strategy": "steps", "eval_steps": 1}
+    trainer = make_trainer(
+        tmp_path, None, TRAIN, PRIVATE | {"private_eval_epsilon": 2000.0}, args, eval_dataset=HELD_OUT
+    )
+    losses = [trainer.evaluate(HELD_OUT)["eval_loss"] for _ in range(40)]
+    sigma = json.loads((tmp_path / "privacy_ledger.json").read_text())["runs"].popitem()[1]["stretches"][0][
+        "noise_multiplier"
+    ]
+    assert len(set(losses)) == 40 and 0.5 < np.std(losses) / (sigma * 5 / 4) < 1.6
+
+
+def test_past_the_budget_evaluation_is_refused_and_the_model_is_saved(tmp_path):
+    trainer = make_trainer(tmp_path, None, TRAIN, PRIVATE, eval_dataset=HELD_OUT)
+    trainer.evaluate(), trainer.train()
+    with pytest.raises(ValueError, match=r"is spent.*eval_on_start.*has been saved"):
+        trainer.evaluate()
+    assert 1.98 < json.loads((tmp_path / "privacy.json").read_text())["eval_epsilon"] <= 2
+    trainer = make_trainer(tmp_path, None, TRAIN, PRIVATE, {"eval_on_start": True}, eval_dataset=HELD_OUT)
+    trainer.train(), trainer.evaluate()
+
+
+def test_the_best_model_and_early_stopping_work_and_their_cost_travels(tmp_path, capsys):
+    args = {"max_steps": 4, "eval_strategy": "steps", "eval_steps": 1, "save_strategy": "steps", "save_steps": 1}
+
+    def build():
+        options = {"eval_dataset": HELD_OUT, "callbacks": [EarlyStoppingCallback(9)]}
+        return make_trainer(tmp_path, None, TRAIN, PRIVATE, args | {"load_best_model_at_end": True}, **options)
+
+    build().train()
+    trainer = build()
+    trainer.train(resume_from_checkpoint=tmp_path / "checkpoint-1")  # three evaluations again, and budget for one
+    assert trainer.state.global_step == 4 and "goes on without this evaluation" in capsys.readouterr().err
+    trainer.save_model(tmp_path / "final")
+    later = make_trainer(tmp_path / "later", AutoModelForCausalLM.from_pretrained(tmp_path / "final"), TRAIN)
+    assert 1.98 < later.privacy_report().eval_epsilon == trainer.privacy_report().eval_epsilon <= 2
+
+
+def test_what_would_see_private_held_out_data_raw_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="compute_metrics would see"):
+        make_trainer(tmp_path, None, TRAIN, PRIVATE, compute_metrics=lambda _: {})
+    with pytest.raises(ValueError, match="gives only loss"):
+        make_trainer(tmp_path, None, TRAIN, PRIVATE, {"metric_for_best_model": "f1"})
+    for attempt in ("predict", "get_eval_dataloader"):
+        with pytest.raises(ValueError, match="without noise"):
+            getattr(make_trainer(tmp_path, None, TRAIN, PRIVATE), attempt)(HELD_OUT)
+
+
+def test_reading_a_dataset_that_augments_leaves_the_public_generators_alone(tmp_path):
+    class Random(list):
+        def __getitem__(self, index):
+            torch.rand(()), np.random.rand()
+            return super().__getitem__(index)
+
+    states = []
+    for count in (8, 11):
+        rows = Random({**row, "user": index % 4} for index, row in enumerate(records([6] * count)))
+        privacy = PRIVATE | {"privacy_unit_column": "user", "max_records_per_unit": 3}
+        trainer = make_trainer(tmp_path, None, rows, privacy, {"eval_on_start": True}, eval_dataset=rows)
+        trainer.train()
+        states.append((torch.rand(()).item(), np.random.rand()))
+    assert states[0] == states[1]
