@@ -95,7 +95,8 @@ def prepared(
     with without_hub_kernels(model), layout.training(model), shortcuts(model, plan.backend):
         mode.enter()
         if layout.runs_whole_model:
-            path = _checked(Trials(model, plan, autocast), objective, batching, rows_needed, example)
+            trials = Trials(model, plan, autocast, needs_autocast=layout.gathered_dtype is not None)
+            path = _checked(trials, objective, batching, rows_needed, example)
         else:
             path = _unchecked(model, objective, batching)
         _announce(path, layout, rows_needed)

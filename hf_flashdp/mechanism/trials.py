@@ -37,11 +37,11 @@ class Result(NamedTuple):
 class Trials:
     """Runs a model without clipping it, changing it or adding to the real accumulators."""
 
-    def __init__(self, model: nn.Module, plan: Plan, autocast: torch.dtype | None) -> None:
+    def __init__(self, model: nn.Module, plan: Plan, autocast: torch.dtype | None, needs_autocast: bool) -> None:
         self.model, self.device = model, plan.backend.device
         # The check is sharpest in full precision, which flash attention does not offer.
         is_flash = "flash" in str(getattr(getattr(model, "config", None), "_attn_implementation", ""))
-        self.autocast = autocast if is_flash else None
+        self.autocast = autocast if is_flash or needs_autocast else None
         dtypes = {self.autocast, *(p.dtype for p in model.parameters() if p.is_floating_point())} - {None}
         self.rounding = max(torch.finfo(dtype).eps for dtype in dtypes)  # type: ignore[arg-type]
         self.tolerance = 0.05 if self.rounding > 1e-6 else 1e-3 if self.device.type == "cpu" else 1e-2  # TF32

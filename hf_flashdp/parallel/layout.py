@@ -27,6 +27,7 @@ class Layout(ABC):
     name: str
     splits_model: bool
     runs_whole_model = True  # whether a process can call the model, as the check before training and `predict` do
+    gathered_dtype: torch.dtype | None = None  # of the weights while they compute, if it is not their own
     unsupported: frozenset[str] = frozenset()  # by the names in `trainer.layouts.layout_problems`
 
     def __init__(self, device: torch.device) -> None:

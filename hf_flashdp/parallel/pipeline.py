@@ -31,7 +31,7 @@ _ROUND = 32  # micro-batches in one schedule: it bounds what waits for a tied we
 
 class Pipeline(Split):
     runs_whole_model = False
-    unsupported = Split.unsupported | {"units", "own loss", "compute_metrics"}
+    unsupported = Split.unsupported | {"peft", "units", "own loss", "compute_metrics"}
 
     def __init__(self, device: torch.device, count: int, seed: int, timeout: timedelta) -> None:
         if world.size() % count:

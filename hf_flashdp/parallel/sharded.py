@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor
 
 from ..clipping.batches import MicroBatch
@@ -21,22 +21,26 @@ from ..clipping.clipper import Clipper
 from ..clipping.groups import owners
 from ..clipping.patching import guard
 from . import heap, world
-from .split import Split, local, optimizer_file
+from .split import Split, is_saved, local, optimizer_file
 
 
 class Sharded(Split):
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, gathered_dtype: torch.dtype | None) -> None:
         super().__init__(device)
+        self.gathered_dtype = gathered_dtype
         self.name = f"FSDP2 over {self.replicas} processes"
         self._units: list[Any] = []
         self._homes: dict[str, tuple[nn.Module, str]] = {}
 
     def place(self, model: nn.Module) -> None:
-        if any(parameter.dtype != torch.float32 for parameter in model.parameters()):
+        if any(p.dtype != torch.float32 if p.requires_grad else not p.is_floating_point() for p in model.parameters()):
             raise ValueError(
-                "FSDP sums gradients in the parameters' type, and private training sums in float32. "
-                "Load the model with dtype=torch.float32, and set bf16=True for speed."
+                "FSDP sums gradients in the trainable parameters' type, and private training sums in float32. Load "
+                "the model with dtype=torch.float32, unquantised, and set bf16=True for speed. Under LoRA the frozen "
+                "weights may be bfloat16."
             )
+        # A block's inputs keep their type: RoPE's tables must not be rounded.
+        policy = MixedPrecisionPolicy(self.gathered_dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
         kinds = getattr(model, "_no_split_modules", None) or ()
         blocks = [module for module in model.modules() if type(module).__name__ in kinds and module is not model]
         mesh = init_device_mesh(self.device.type, (self.replicas,))
@@ -44,7 +48,7 @@ class Sharded(Split):
         self._units = [*reversed(blocks), *_untied_embedding(model), model]
         for unit in self._units:
             self._start_alike(unit)
-            fully_shard(unit, mesh=mesh, reshard_after_forward=unit is not model)
+            fully_shard(unit, mesh=mesh, reshard_after_forward=unit is not model, mp_policy=policy)
             unit.set_gradient_divide_factor(1.0)
             unit.set_force_sum_reduction_for_comms(True)
         heap.trim(self.device)  # the unsharded weights
@@ -81,7 +85,8 @@ class Sharded(Split):
         if parameter.grad is None:
             if parameter.nbytes >= heap.MAPPED_BYTES:  # its buffers would come on top of the freed activations
                 heap.trim(self.device)
-            parameter.grad = torch.zeros_like(parameter)
+            parameter.grad_dtype = torch.float32  # whatever the weights were gathered in
+            parameter.grad = torch.zeros_like(parameter, dtype=torch.float32)
         return parameter.grad
 
     def settle(self) -> None:
@@ -130,7 +135,9 @@ class Sharded(Split):
     def whole_state_dict(self, model: nn.Module) -> dict[str, Tensor]:
         self.settle()
         whole: dict[int, Tensor] = {}  # by identity, so that tied weights stay tied
-        values = model.state_dict(keep_vars=True)
+        values = {
+            name: value for name, value in model.state_dict(keep_vars=True).items() if is_saved(model, name, value)
+        }
         for value in values.values():
             if id(value) not in whole:
                 full = value.detach().full_tensor() if isinstance(value, DTensor) else value.detach()  # type: ignore[attr-defined]

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
-from transformers.utils import SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME, cached_file
+from transformers.utils import ADAPTER_SAFE_WEIGHTS_NAME, SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME, cached_file
 
 from flashdp_kernels.gradients import squared_norms
 
@@ -26,11 +26,17 @@ def local(value: Tensor) -> Tensor:
     return value.to_local() if isinstance(value, DTensor) else value
 
 
+def is_saved(model: nn.Module, name: str, value: Tensor) -> bool:
+    """Of a peft model, only the adapters are saved: the frozen base need not be gathered."""
+    adapters = getattr(model, "peft_config", None)
+    return not adapters or value.requires_grad or any(part in adapters for part in name.split("."))
+
+
 class Split(Layout):
     """A layout in which no process holds the whole model."""
 
     splits_model = True
-    unsupported = frozenset({"flat", "peft", "model_init", "optimizers", "save_on_each_node", "unbatched loss"})
+    unsupported = frozenset({"flat", "model_init", "optimizers", "save_on_each_node", "unbatched loss"})
     model_group: dist.ProcessGroup | None = None  # the processes that hold one whole model between them
 
     def gradient_clipper(self, stock: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -56,7 +62,8 @@ class Split(Layout):
         file_of = _weight_files(source)
         aliases: dict[Tensor, list[str]] = {}
         for name, parameter in model.named_parameters(remove_duplicate=False):
-            aliases.setdefault(parameter, []).extend([name, name.removeprefix(f"{model.base_model_prefix}.")])
+            if is_saved(model, name, parameter):
+                aliases.setdefault(parameter, []).extend(_stored_names(model, name))
         for value, names in aliases.items():
             if value.is_meta:
                 continue
@@ -97,13 +104,20 @@ def optimizer_file(folder: Path, part: int) -> Path:
     return folder / f"optimizer-part-{part}.pt"
 
 
+def _stored_names(model: nn.Module, name: str) -> list[str]:
+    if adapters := getattr(model, "peft_config", None):  # peft leaves the adapter's name out
+        return [".".join(part for part in name.split(".") if part not in (*adapters, "modules_to_save"))]
+    return [name, name.removeprefix(f"{getattr(model, 'base_model_prefix', '')}.")]
+
+
 def _weight_files(source: str) -> Callable[[list[str]], tuple[str, str]]:
     """A function from a parameter's possible names to the name it is stored under and its file."""
     if index := cached_file(source, SAFE_WEIGHTS_INDEX_NAME, _raise_exceptions_for_missing_entries=False):
         files = json.loads(Path(index).read_text())["weight_map"]
     else:
-        with safe_open(cached_file(source, SAFE_WEIGHTS_NAME), "pt") as file:
-            files = dict.fromkeys(file.keys(), SAFE_WEIGHTS_NAME)
+        only = ADAPTER_SAFE_WEIGHTS_NAME if Path(source, ADAPTER_SAFE_WEIGHTS_NAME).is_file() else SAFE_WEIGHTS_NAME
+        with safe_open(cached_file(source, only), "pt") as file:
+            files = dict.fromkeys(file.keys(), only)
 
     def file_of(names: list[str]) -> tuple[str, str]:
         for name in names:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from datetime import timedelta
 
+import torch
 from transformers import Trainer, TrainingArguments
 
 from ..arguments import PrivacyArguments
@@ -42,7 +43,8 @@ def choose_layout(args: TrainingArguments, pipeline_stages: int) -> Layout:
     ):
         if "true" in (str(config.get(key)).lower(), os.environ.get(variable, "").lower()):
             raise ValueError(f"Private training does not support the FSDP option {key}. {way_out}")
-    return Sharded(device)
+    is_bf16 = args.mixed_precision == "bf16"
+    return Sharded(device, torch.bfloat16 if is_bf16 else None)
 
 
 @contextlib.contextmanager

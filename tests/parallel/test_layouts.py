@@ -27,7 +27,13 @@ def test_the_update_and_the_noise_are_those_of_one_process(tmp_path, layout):
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["data", "pipeline", "fsdp"])
 def test_modes_evaluation_and_checkpoints_work(tmp_path, layout):
-    passes(layout, tmp_path, "features", "statistics", "resume", *["users"] * (layout != "pipeline"), "half_precision")
+    own = {"data": ["users", "floor"], "fsdp": ["users"], "pipeline": []}[layout]
+    passes(layout, tmp_path, "features", "statistics", "resume", "private_evaluation", *own, "half_precision")
+
+
+@pytest.mark.slow
+def test_lora_trains_under_fsdp(tmp_path):
+    passes("fsdp", tmp_path, "lora")
 
 
 @pytest.mark.slow

@@ -9,6 +9,8 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+from accelerate.state import AcceleratorState
+from peft import LoraConfig, PeftModel, get_peft_model
 from transformers import AutoModelForCausalLM, TrainerCallback
 
 from flashdp_kernels.torch_backend import TorchBackend
@@ -202,6 +204,8 @@ def bypass():
     model = model_for()
     layer = model.transformer.h[0].mlp
     layer.register_forward_hook(lambda module, inputs, output: output + module.c_proj.bias)
+    if LAYOUT == "data":  # which has a floor
+        return compare("bypass", model, 2, 2, 1, tolerance=1e-3)
     with pytest.raises(ValueError, match="unmodified model" if STAGES > 1 else "without passing through clipping"):
         build("bypass", model, records([5] * 18)).train()
 
@@ -223,6 +227,45 @@ def users():
     trainer.train()
     moved = {name: weights(model)[name] - value for name, value in weights(saved(trainer)).items()}
     assert_same(moved, reference(model, [data[user::4] for user in range(4)], 1.0))
+
+
+def lora():
+    """An adapter over a frozen base, float32 or bfloat16, trains, resumes and saves as it does in one process."""
+    data = records([9, 4, 12, 7] * REPLICAS)
+    for dtype, tolerance in ((torch.float32, 1e-3), (torch.bfloat16, 0.1)):
+
+        def adapted():
+            config = LoraConfig(r=2, target_modules="all-linear", task_type="CAUSAL_LM", init_lora_weights=False)
+            return get_peft_model(model_for("llama").to(dtype), config)  # noqa: B023
+
+        args = {"save_strategy": "steps", "save_steps": 1, "bf16": dtype == torch.bfloat16}
+        build(f"lora-{dtype}", adapted(), data, args=args).train()
+        trainer = build(f"lora-{dtype}", adapted(), data, args=args | {"max_steps": 2})
+        trainer.train(resume_from_checkpoint=True)
+        trainer.save_model()
+        world.barrier()
+        model = adapted()
+        start = weights(model)
+        for _ in range(2):
+            for key, value in reference(model, data, 1.0).items():
+                model.get_parameter(key).data -= (0.1 * value / len(data)).float()
+        loaded = weights(PeftModel.from_pretrained(model_for("llama").to(dtype), trainer.args.output_dir))
+        moved = ({key: each[key] - start[key] for key in start if "lora" in key} for each in (loaded, weights(model)))
+        assert_same(*moved, tolerance)
+        AcceleratorState._reset_state()
+
+
+def floor():
+    """Label smoothing goes one record at a time, whatever each replica drew."""
+    compare("floor", model_for("llama"), 1, 1, 6, tolerance=1e-3, label_smoothing_factor=1e-9)
+
+
+def private_evaluation():
+    held_out, model = records([7, 5, 9, 4, 6], seed=1), model_for()
+    expected = sum(own_loss(model.eval(), record).item() for record in held_out) / 5
+    trainer = build("private_evaluation", model, records([5] * 18), {"private_eval_epsilon": 1e6})
+    losses = world.gather(trainer.evaluate(held_out)["eval_loss"])
+    assert len(set(losses)) == 1 and losses[0] == pytest.approx(expected, abs=0.01)
 
 
 def death():

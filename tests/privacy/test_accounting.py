@@ -1,4 +1,5 @@
 import math
+import random
 
 import mpmath
 import pytest
@@ -79,6 +80,20 @@ def test_the_mean_privacy_loss_equals_its_definition(rate, sigma):
     with mpmath.workdps(35):
         exact = mpmath.quad(integrand, mpmath.linspace(-14, 14 + 1 / sigma, 25), method="gauss-legendre")
     assert prv.mean_loss(rate, sigma) == pytest.approx(float(exact), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 40))])
+def test_random_settings_are_never_below_another_accountant(seed):
+    draw = random.Random(seed)
+    history = [
+        (10 ** draw.uniform(-0.25, 0.7), 10 ** draw.uniform(-3.5, -0.3), round(10 ** draw.uniform(0, 3.5)))
+        for _ in range(draw.randint(1, 3))
+    ]
+    delta = 10 ** draw.uniform(-8, -4)
+    ours = accounting.bound(history, delta).epsilon
+    # That accountant is an upper bound too, a little above the truth on this grid.
+    theirs = true_epsilon(history, delta, max(ours, 0.05) * 1e-4)
+    assert theirs * (1 - 1e-3) <= ours <= 1.05 * theirs + 0.01
 
 
 def test_different_steps_compose():
