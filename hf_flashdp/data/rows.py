@@ -12,6 +12,7 @@ from ..notices import suggestion
 from .options import DataOptions
 
 MAX_RECORD_CHARACTERS = 10_000_000
+MAX_RECORD_PARTS = 1_000_000  # lines or values, each of which takes far more memory than a character
 
 
 class Row(NamedTuple):
@@ -22,6 +23,8 @@ class Row(NamedTuple):
 
 class Number(str):
     """A number of a JSON file, as it was written."""
+
+    __slots__ = ()
 
 
 @dataclass
@@ -101,6 +104,10 @@ def too_long(where: str) -> ValueError:
     return ValueError(
         f"{where} is longer than {MAX_RECORD_CHARACTERS:,} characters, the limit for one record. Split it."
     )
+
+
+def too_many(where: str, parts: str) -> ValueError:
+    return ValueError(f"{where} has more than {MAX_RECORD_PARTS:,} {parts}, the limit for one record. Split it.")
 
 
 def checked_text(text: str, where: str) -> str:

@@ -8,6 +8,7 @@ import io
 import lzma
 import re
 import shutil
+import sys
 import tarfile
 import tempfile
 import zipfile
@@ -20,6 +21,11 @@ from typing import IO, TYPE_CHECKING, Protocol
 
 from .rows import Reading
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
@@ -31,7 +37,16 @@ _NOT_DATA = re.compile(
     r"|(^|/)((readme|licen[cs]e)(\.md|\.txt)?|thumbs\.db|desktop\.ini|_success|_(common_)?metadata"
     r"|dataset_infos?\.json|state\.json)$"
 )
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, UnicodeError)
+_DAMAGE = (
+    EOFError,
+    OSError,
+    zlib.error,
+    lzma.LZMAError,
+    zstd.ZstdError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+    UnicodeError,
+)
 
 
 class _Readable(Protocol):
@@ -94,18 +109,18 @@ def is_bounded(member: zipfile.ZipInfo) -> bool:
     return member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) and not member.flag_bits & 1
 
 
-def _through_arrow(codec: str, stream: IO[bytes]) -> _Readable:
+def _lz4(stream: IO[bytes]) -> _Readable:
     import pyarrow
 
-    return pyarrow.CompressedInputStream(stream, codec)
+    return pyarrow.CompressedInputStream(stream, "lz4")
 
 
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[IO[bytes]], _Readable]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.open),
     "xz": (rb"\xfd7zXZ\x00|\x5d\x00\x00.\x00\xff{8}|\x5d\x00\x00\x00.\xff{8}", lzma.open),
-    "Zstandard": (rb"\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18", partial(_through_arrow, "zstd")),
-    "LZ4": (rb"\x04\x22\x4d\x18", partial(_through_arrow, "lz4")),
+    "Zstandard": (rb"\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18", zstd.open),
+    "LZ4": (rb"\x04\x22\x4d\x18", _lz4),
 }
 
 

@@ -240,6 +240,8 @@ def test_the_limit_on_a_record_holds_after_unpacking(tmp_path):
         ("a.zip", zipped({"a.json": json.dumps({"data": [text]})})),
         ("a.parquet", as_parquet(pyarrow.table({"text": [text]}))),
         ("a.arrow", arrow([{"text": text}])),
+        ("a.csv.gz", gzip.compress(b'text\n"' + b"x\n" * 2**21)),
+        ("a.jsonl.gz", gzip.compress(b'{"text": "x", "more": [' + b"[]," * 2**22)),
     ):
         with pytest.raises(ValueError, match="limit for one record"):
             read(tmp_path, name, content)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..decoding import lines_of
-from ..rows import MAX_RECORD_CHARACTERS, Reading, Row, plain_name, too_long
+from ..rows import MAX_RECORD_CHARACTERS, MAX_RECORD_PARTS, Reading, Row, plain_name, too_long, too_many
 from ..unpacking import File
 from .header import SEARCH_LINES, Header, find_header, widest_start
 
@@ -122,7 +122,7 @@ class _Table:
             size = len(taken[0])
             for line in following:
                 taken.append(line)
-                if (size := size + len(line)) > 2 * MAX_RECORD_CHARACTERS:
+                if (size := size + len(line)) > 2 * MAX_RECORD_CHARACTERS or len(taken) > MAX_RECORD_PARTS:
                     raise csv.Error("field limit")
                 yield line
 
@@ -134,7 +134,7 @@ class _Table:
             if may_be_text:
                 return None
             if "field limit" in str(error):
-                raise too_long(where) from None
+                raise too_many(where, "lines") if len(taken) > MAX_RECORD_PARTS else too_long(where) from None
             raise ValueError(
                 f"{where} is not valid CSV: a quote is not closed, or text follows the closing one. "
                 "Mend it, or set --quoting none if the file's quotes are all part of the text."

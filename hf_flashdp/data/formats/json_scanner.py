@@ -5,9 +5,10 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
-from ..rows import MAX_RECORD_CHARACTERS, Number, Reading, plain_name, too_long
+from ..rows import MAX_RECORD_CHARACTERS, MAX_RECORD_PARTS, Number, Reading, plain_name, too_long, too_many
 
 _NOT_SPACE = re.compile(r"[^\s\ufeff\x1a\x1e]")
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
 
 
 class Scanner:
@@ -99,6 +100,8 @@ class Scanner:
         rest = self._text[self._position :]
         if len(rest) - 5 * rest.count("\\") > 2 * MAX_RECORD_CHARACTERS or len(rest) > 6 * MAX_RECORD_CHARACTERS:
             raise too_long(self.where)  # an escaped character takes up to six
-        more = self._file.read(min(max(2**16, len(rest)), 2**22))
+        if rest.count(",") > MAX_RECORD_PARTS and _STRING.sub("", rest).count(",") > MAX_RECORD_PARTS:
+            raise too_many(self.where, "values")
+        more = self._file.read(min(max(2**16, len(rest)), 2**21))
         self._text, self._position = rest + more, 0
         return bool(more)
