@@ -59,7 +59,8 @@ class Framing:
 
 def prompt_reading(options: DataOptions, column: str | None, framing: Framing) -> Reading:
     """`column` is the user's choice. Otherwise the column that training took its prompts from comes first."""
-    usual = ["prompt", "instruction", *documents.CHAT_COLUMNS, "text"]
+    others = ["instruction", *documents.CHAT_COLUMNS]
+    usual = ["prompt", *(["text", *others] if framing.kind == "text" else [*others, "text"])]
     names = [column] if column else [*filter(None, [framing.prompt_column]), *usual]
     return Reading(options, [(name,) for name in names], [*documents.BESIDE_INSTRUCTION, *documents.BESIDE_CHAT])
 

@@ -15,7 +15,7 @@ from .formats import TEXT_ENDINGS, rows_of
 from .formats.columnar import without_padding
 from .options import DataOptions
 from .rows import Reading, Row
-from .unpacking import is_data, member_label, plain_files
+from .unpacking import File, is_data, member_label, plain_files
 
 _SPLITS = {
     **dict.fromkeys(("train", "training"), "train"),
@@ -55,7 +55,7 @@ class Source:
     def paths(self) -> list[Path]:
         """The local files that are read."""
         listing = self._listing(Reading(DataOptions(), ()))
-        return [path.resolve() for path in (listing.paths if listing else _below(self._root))]
+        return [Path(os.path.realpath(path)) for path in (listing.paths if listing else _below(self._root))]
 
     def identity(self) -> list[object]:
         """Changes whenever local data does."""
@@ -107,19 +107,20 @@ class Source:
             paths = [path for path in matches if not path.is_dir() and is_data(path.name, reading)]
             for folder in filter(Path.is_dir, matches):
                 paths += [path for path in _below(folder) if is_data(path.relative_to(folder).as_posix(), reading)]
-        paths = list({path.resolve(): path for path in paths}.values())  # a link must not count a file twice
+        paths = list({os.path.realpath(path): path for path in paths}.values())  # a link must not count a file twice
         if not paths:
             raise ValueError(f"{self.name} is empty: it holds no data files. Check the path.")
-        return _Listing(paths, True) if self.file else self._split_of(paths)
+        return _Listing(paths, True) if self.file else self._split_of(_without_extras(paths, reading))
 
     def _split_of(self, paths: list[Path]) -> _Listing:
         """Names divide a folder into splits only where they say nothing else: `dev_patel.txt` is a person's."""
         names = [path.relative_to(self._root).as_posix().lower() for path in paths]
         words = [_SPLIT_WORD.search(name) for name in names]
-        if not any(words):
+        remainders = {_SHARD_NUMBER.sub("", _SPLIT_WORD.sub("", name)) for name in names}
+        is_all_training = all(word and _SPLITS[word[0]] == "train" for word in words) and len(remainders) > 1
+        if not any(words) or is_all_training:
             return self._only_split("train", paths)._replace(text_files_are_documents=True)
         folders = [next((part for part in name.split("/")[:-1] if part in _SPLITS), None) for name in names]
-        remainders = {_SHARD_NUMBER.sub("", _SPLIT_WORD.sub("", name)) for name in names}
         if all(folders):
             splits = [_SPLITS[str(folder)] for folder in folders]
         elif all(words) and len(remainders) == 1:
@@ -179,6 +180,16 @@ class Source:
             ) from None
         finally:
             log.setLevel(level)
+
+
+def _without_extras(paths: list[Path], reading: Reading) -> list[Path]:
+    """Beside `train.jsonl`, a dataset's folder may hold files of other kinds, such as the script that made it."""
+    endings = {File.at(path).ending for path in paths if _SPLITS.get(path.name.lower().partition(".")[0]) == "train"}
+    kept = [path for path in paths if File.at(path).ending in endings] if endings else paths
+    if extras := len(paths) - len(kept):
+        reading.counts["files left out: of another kind than the train split's"] += extras
+        reading.notices.add("files of another kind than the train split's are left out.")
+    return kept
 
 
 def _below(folder: Path) -> list[Path]:

@@ -6,6 +6,7 @@ import dataclasses
 import gzip
 import io
 import lzma
+import os
 import re
 import shutil
 import sys
@@ -100,6 +101,8 @@ def member_label(container: str, number: int, name: str, reading: Reading) -> st
 def plain_files(path: Path, label: str | None, reading: Reading) -> Iterator[File]:
     """Each can be opened until the next is asked for."""
     file = File.at(path, label)
+    if not os.path.isfile(path):  # a pipe could be read only once
+        raise ValueError(f"{file.label} is missing, or is not a regular file. Check it.")
     file.open().close()
     return _Unpacker(file.label, path.stat().st_size, reading).files(file, layers=0)
 

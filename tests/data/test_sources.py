@@ -62,6 +62,16 @@ def test_peoples_names_do_not_split_a_folder(tmp_path, names):
     assert len(contents(tmp_path)) == 4
 
 
+def test_a_script_beside_the_splits_is_no_data(tmp_path):
+    assert split(folder_of(tmp_path, "train.txt", "test.txt", "prepare.py", "stats.json")) == ["train.txt"]
+
+
+def test_a_broken_link_is_named_by_its_number(tmp_path):
+    (folder_of(tmp_path, "ana.txt") / "bo.txt").symlink_to("bo.txt")
+    with pytest.raises(ValueError, match="file 2 is missing"):
+        contents(tmp_path)
+
+
 def test_a_dataset_folder_without_splits_is_all_training_data(tmp_path):
     assert split(folder_of(tmp_path, "ana.txt", "devon.txt")) == ["ana.txt", "devon.txt"]
     with pytest.raises(MissingSplitError):
