@@ -3,21 +3,18 @@
 Each row is read by its own columns. Rows that disagree are an error, so that none decides how another is read.
 """
 
-import json
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..privacy.identity import UnknownUnitError, unit_key
 from . import chats
+from .cells import BESIDE_CHAT, BESIDE_INSTRUCTION, CHAT_COLUMNS, chat_in, is_blank, prompt_in, text_in, tools_of
 from .chats import Message
 from .options import DataOptions
-from .rows import Reading, Row, cell, checked_text, find_column, plain_name
+from .rows import Reading, Row, find_column, plain_name
 from .sources import Source
 
 EACH_DOCUMENT = "document"  # as privacy_unit_column, where the data has no such column
-CHAT_COLUMNS = ("messages", "conversations", "conversation")
-BESIDE_INSTRUCTION = ("system", "input", "context", "history")
-BESIDE_CHAT = ("system", "tools", "functions")
 _INSTRUCTION_SEPARATOR = "\n\n### Response:\n"
 _USUAL_COLUMNS = (
     ("text",),
@@ -66,7 +63,7 @@ class Documents:
         first = None
         for number, row in enumerate(self.source.rows(self.reading)):
             columns = self._columns(row)
-            if columns is None or _is_blank(row.values[columns[-1]]):
+            if columns is None or is_blank(row.values[columns[-1]]):
                 self.reading.counts["rows left out: blank"] += 1
                 continue
             form = self._form(row, columns)
@@ -90,7 +87,7 @@ class Documents:
             columns = [column for name in header if (column := find_column(row, name)) is not None]
             if len(columns) == len(header):
                 return columns
-        if all(map(_is_blank, row.values.values())):
+        if all(map(is_blank, row.values.values())):
             return None
         raise self.reading.no_header(row.where, row.values)
 
@@ -147,60 +144,5 @@ class Documents:
             raise ValueError(f"{row.where} {error} for '{self._unit_column}'. Give it the id of its unit.") from None
 
 
-def text_in(row: Row, column: str) -> str:
-    value = row.values[column]
-    if isinstance(value, list | dict | bytes):
-        raise ValueError(f"{row.where} has a {type(value).__name__} in '{column}', not text. Name another column.")
-    return checked_text("" if value is None or value != value else str(value), row.where)
-
-
-def chat_in(row: Row, column: str, reading: Reading) -> list[Message]:
-    """ShareGPT's files may have the system message in a column of its own."""
-    messages = chats.messages_in(row.values[column], row.where, column, reading)
-    is_open = plain_name(column) in CHAT_COLUMNS[1:] and messages and messages[0]["role"] != "system"
-    if is_open and (system := _beside(row, "system", reading)):
-        return [{"role": "system", "content": system}, *messages]
-    return messages
-
-
-def prompt_in(row: Row, column: str, reading: Reading, completion: str | None = None) -> str | list[Message]:
-    """An instruction is incomplete without its input."""
-    if chats.is_chat(value := row.values[column]) or isinstance(value, list):
-        return chat_in(row, column, reading)
-    if plain_name(column) != "instruction":
-        return text_in(row, column)
-    if not _is_blank(history := cell(row, "history")) and history != "[]" and find_column(row, "history") != completion:
-        raise ValueError(f"{row.where} has earlier turns in 'history'. Store such rows as chats, or rename the column.")
-    system, *inputs = (
-        _beside(row, name, reading) if find_column(row, name) != completion else "" for name in BESIDE_INSTRUCTION[:3]
-    )
-    return checked_text("\n\n".join(filter(None, [system, text_in(row, column), *inputs])), row.where)
-
-
-def tools_of(row: Row) -> list[dict[str, object]] | None:
-    if functions := chats.tools_in(cell(row, "functions"), row.where):  # OpenAI's older form
-        return [{"type": "function", "function": function} for function in functions]
-    return chats.tools_in(cell(row, "tools"), row.where)
-
-
-def _beside(row: Row, name: str, reading: Reading) -> str:
-    column = find_column(row, name)
-    if column is None:
-        return ""
-    reading.note("also read", column)
-    value = row.values[column]
-    if _is_blank(value):
-        return ""
-    return (
-        json.dumps(value, ensure_ascii=False, default=str) if isinstance(value, list | dict) else text_in(row, column)
-    )
-
-
 def _run_together(prompt: object, content: object) -> bool:
     return isinstance(prompt, str) and isinstance(content, str) and bool(prompt[-1:].strip() and content[:1].strip())
-
-
-def _is_blank(value: object) -> bool:
-    if isinstance(value, str):
-        return not value.strip()
-    return value is None or (isinstance(value, list) and not value) or (isinstance(value, float) and value != value)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from . import documents
+from . import cells
 from .chats import Message
 from .options import DataOptions
 from .rows import Reading, find_column, plain_name
@@ -59,10 +59,10 @@ class Framing:
 
 def prompt_reading(options: DataOptions, column: str | None, framing: Framing) -> Reading:
     """`column` is the user's choice. Otherwise the column that training took its prompts from comes first."""
-    others = ["instruction", *documents.CHAT_COLUMNS]
+    others = ["instruction", *cells.CHAT_COLUMNS]
     usual = ["prompt", *(["text", *others] if framing.kind == "text" else [*others, "text"])]
     names = [column] if column else [*filter(None, [framing.prompt_column]), *usual]
-    return Reading(options, [(name,) for name in names], [*documents.BESIDE_INSTRUCTION, *documents.BESIDE_CHAT])
+    return Reading(options, [(name,) for name in names], [*cells.BESIDE_INSTRUCTION, *cells.BESIDE_CHAT])
 
 
 def prompts_in(source: Source, reading: Reading) -> Iterator[Prompt]:
@@ -71,9 +71,9 @@ def prompts_in(source: Source, reading: Reading) -> Iterator[Prompt]:
         column = next(filter(None, (find_column(row, name) for (name,) in reading.headers)), None)
         if column is None:
             raise reading.no_header(row.where, row.values)
-        is_chat = plain_name(column) in documents.CHAT_COLUMNS
-        content = (documents.chat_in if is_chat else documents.prompt_in)(row, column, reading)
+        is_chat = plain_name(column) in cells.CHAT_COLUMNS
+        content = (cells.chat_in if is_chat else cells.prompt_in)(row, column, reading)
         while isinstance(content, list) and content and content[-1]["role"] == "assistant":
             content.pop()
         if content.strip() if isinstance(content, str) else content:
-            yield Prompt(row.where, content, documents.tools_of(row))
+            yield Prompt(row.where, content, cells.tools_of(row))

@@ -8,27 +8,24 @@ import io
 import lzma
 import os
 import re
-import shutil
 import sys
 import tarfile
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import IO, TYPE_CHECKING, Protocol
+from typing import IO
 
 from .rows import Reading
+from .streams import Cursor, Readable, Unpacked, copied
 
 if sys.version_info >= (3, 14):
     from compression import zstd
 else:
     from backports import zstd
 
-if TYPE_CHECKING:
-    from _typeshed import WriteableBuffer
 
 MAX_LAYERS = 4
 MAX_EXPANSION, ANY_EXPANSION_BYTES = 200, 2**30  # past this size, a file may unpack to so many times its own
@@ -48,11 +45,6 @@ _DAMAGE = (
     zipfile.BadZipFile,
     UnicodeError,
 )
-
-
-class _Readable(Protocol):
-    def read(self, size: int, /) -> bytes: ...
-    def close(self) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -82,7 +74,7 @@ class File:
             if stream.seekable():
                 yield stream
             else:
-                with _copied(stream) as copy:
+                with copied(stream) as copy:
                     yield copy
 
 
@@ -112,13 +104,13 @@ def is_bounded(member: zipfile.ZipInfo) -> bool:
     return member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) and not member.flag_bits & 1
 
 
-def _lz4(stream: IO[bytes]) -> _Readable:
+def _lz4(stream: IO[bytes]) -> Readable:
     import pyarrow
 
     return pyarrow.CompressedInputStream(stream, "lz4")
 
 
-_COMPRESSIONS: dict[str, tuple[bytes, Callable[[IO[bytes]], _Readable]]] = {
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[[IO[bytes]], Readable]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.open),
     "xz": (rb"\xfd7zXZ\x00|\x5d\x00\x00.\x00\xff{8}|\x5d\x00\x00\x00.\xff{8}", lzma.open),
@@ -151,7 +143,7 @@ class _Unpacker:
             yield from self.files(each, layers + 1)
 
     def _decompressed(self, file: File, kind: str) -> File:
-        def open_stream(stack: contextlib.ExitStack) -> _Readable:
+        def open_stream(stack: contextlib.ExitStack) -> Readable:
             return _COMPRESSIONS[kind][1](stack.enter_context(file.open()))
 
         return dataclasses.replace(file, open=self._opener(open_stream, file.label, kind))
@@ -175,13 +167,13 @@ class _Unpacker:
                 label = member_label(file.label, number, member.name, self.reading)
                 if not member.isfile() or member.issparse() or not (content := archive.extractfile(member)):
                     raise ValueError(f"{label} is a link or a special file. Unpack the archive, and give its folder.")
-                with _copied(content) as copy:  # a tar file is read once, from front to back
-                    yield File(label, member.name, lambda: io.BufferedReader(_Cursor(copy)), True)
+                with copied(content) as copy:  # a tar file is read once, from front to back
+                    yield File(label, member.name, lambda: io.BufferedReader(Cursor(copy)), True)
             while stream.read(2**20):  # a compression's checksum is at its end
                 pass
 
     def _opener(
-        self, open_stream: Callable[[contextlib.ExitStack], _Readable], label: str, kind: str
+        self, open_stream: Callable[[contextlib.ExitStack], Readable], label: str, kind: str
     ) -> Callable[[], IO[bytes]]:
         furthest = 0
 
@@ -195,7 +187,7 @@ class _Unpacker:
                     "its size, the limit. If that is as it should be, unpack it yourself."
                 )
 
-        return lambda: io.BufferedReader(_Unpacked(open_stream, partial(_undamaged, label, kind), reach), 2**16)
+        return lambda: io.BufferedReader(Unpacked(open_stream, partial(_undamaged, label, kind), reach), 2**16)
 
 
 @contextlib.contextmanager
@@ -204,64 +196,3 @@ def _undamaged(label: str, kind: str) -> Iterator[None]:
         yield
     except (*_DAMAGE, NotImplementedError):
         raise ValueError(f"{label} is a damaged {kind} file. Compress or download it again.") from None
-
-
-@contextlib.contextmanager
-def _copied(stream: IO[bytes]) -> Iterator[IO[bytes]]:
-    """The copy has no name, so nobody else can open it and a crash does not leave it behind."""
-    with tempfile.SpooledTemporaryFile(2**22) as copy:
-        try:
-            shutil.copyfileobj(stream, copy)
-        except OSError as error:
-            raise ValueError(f"Cannot unpack into {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR.") from None
-        copy.seek(0)
-        yield copy
-
-
-class _Unpacked(io.RawIOBase):
-    """A decompressor's output, counted, and with its errors in our words."""
-
-    def __init__(
-        self,
-        open_stream: Callable[[contextlib.ExitStack], _Readable],
-        guard: Callable[[], contextlib.AbstractContextManager[None]],
-        reach: Callable[[int], None],
-    ) -> None:
-        self._stack, self._guard, self._reach, self._position = contextlib.ExitStack(), guard, reach, 0
-        with guard():
-            self._stream = open_stream(self._stack)
-        self._stack.callback(self._stream.close)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: "WriteableBuffer") -> int:
-        view = memoryview(buffer)
-        with self._guard():
-            data = self._stream.read(min(len(view), 2**20))
-        self._position += len(data)
-        self._reach(self._position)
-        view[: len(data)] = data
-        return len(data)
-
-    def close(self) -> None:
-        self._stack.close()
-        super().close()
-
-
-class _Cursor(io.RawIOBase):
-    """A position of its own in a file that others read too."""
-
-    def __init__(self, shared: IO[bytes]) -> None:
-        self._shared, self._position = shared, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: "WriteableBuffer") -> int:
-        view = memoryview(buffer)
-        self._shared.seek(self._position)
-        data = self._shared.read(len(view))
-        self._position += len(data)
-        view[: len(data)] = data
-        return len(data)
