@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ..notices import rounded_up
 from ..privacy import accounting
+from ..privacy.accounting import attacks
 from ..recipes.parsing import Parser, whole_number
 from ..spending.budget import Sampling
-from ..spending.report import rounded_up
 
 
 def run(argv: Sequence[str]) -> None:
@@ -25,7 +26,7 @@ def run(argv: Sequence[str]) -> None:
     given.add_argument("--epsilon", "--target_epsilon", type=float, nargs="+")
     given.add_argument("--noise_multiplier", "--sigma", type=float, nargs="+")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
-    parser.add_argument("--plot", type=Path, help="also draw ε against steps to this image file")
+    parser.add_argument("--plot", type=Path, help="also draw ε against steps, and the attack bound, to this image file")
     args = parser.parse_args(argv)
     if not 0 < (args.epochs if args.steps is None else args.steps) < math.inf:
         raise ValueError("--epochs or --steps must be above 0.")
@@ -35,15 +36,20 @@ def run(argv: Sequence[str]) -> None:
     for sigma in args.noise_multiplier or [accounting.calibrate(each, delta, rate, steps) for each in args.epsilon]:
         spent = accounting.bound([(sigma, rate, steps)], delta)._asdict()
         rows.append({**spent, "delta": delta, "noise_multiplier": sigma, "sampling_rate": rate, "steps": steps})
+        rows[-1]["attack_advantage"] = attacks.advantage([(sigma, rate, steps)])
+        rows[-1]["attack_true_positive_rate_at_1_percent"] = attacks.true_positive_rate([(sigma, rate, steps)], 0.01)
     if delta >= 1 / sampling.population:
         print("hf-flashdp: warning: δ is at least 1/N, which would allow publishing whole records.", file=sys.stderr)
     if args.json:
         print(json.dumps(rows, indent=2).replace("Infinity", "1e999"))
     else:
-        print(f"N = {sampling.population}, q = {rate:.4g}, steps = {steps}, δ = {delta:.3g}")
-        print(f"{'ε':>10}{'σ':>10}  accountant")
+        print(f"N = {sampling.population}, q = {rate:.4g}, steps = {steps}, δ = {rounded_up(delta, 3)}")
+        print(f"{'ε':>10}{'σ':>10}{'advantage':>11}{'found':>8}  accountant")
         for row in rows:
-            print(f"{rounded_up(row['epsilon']):>10}{rounded_up(row['noise_multiplier']):>10}  {row['accountant']}")
+            found = rounded_up(100 * row["attack_true_positive_rate_at_1_percent"], 3)
+            cost = f"{rounded_up(row['epsilon']):>10}{rounded_up(row['noise_multiplier']):>10}"
+            print(f"{cost}{rounded_up(row['attack_advantage'], 3):>11}{found:>7}%  {row['accountant']}")
+        print("No membership attack has more than that advantage, or finds more members at 1% false positives.")
     if args.plot:
         _plot([row["noise_multiplier"] for row in rows], rate, steps, delta, args.plot)
 
@@ -51,11 +57,17 @@ def run(argv: Sequence[str]) -> None:
 def _plot(sigmas: list[float], rate: float, steps: int, delta: float, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(6, 3.5), layout="constrained")
-    axes = figure.add_subplot(xlabel="step", ylabel=f"ε at δ = {delta:.3g}")
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    spending, attack = figure.subplots(1, 2)
+    spending.set(title="Privacy spent", xlabel="step", ylabel=f"ε at δ = {rounded_up(delta, 3)}")
+    attack.set(title="The best possible membership attack", xscale="log", yscale="log")
+    attack.set(xlabel="false positive rate", ylabel="true positive rate, at most")
     points = sorted({round(steps * (index / 8) ** 2) for index in range(9)})
+    rates = [10 ** (-index / 8) for index in range(33)]
     for sigma in sigmas:
         spent = [accounting.bound([(sigma, rate, point)], delta).epsilon for point in points]
-        axes.plot(points, spent, ".-", label=f"σ = {sigma:.4g}")
-    axes.legend()
-    figure.savefig(path)
+        spending.plot(points, spent, ".-", label=f"σ = {sigma:.4g}")
+        attack.plot(rates, [attacks.true_positive_rate([(sigma, rate, steps)], each) for each in rates])
+    attack.plot(rates, rates, ":", color="grey", label="guessing")
+    spending.legend(frameon=False), attack.legend(frameon=False)
+    figure.savefig(path, dpi=150)

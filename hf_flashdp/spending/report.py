@@ -5,6 +5,8 @@ import sys
 from dataclasses import dataclass
 
 from ..notices import counted, printable, rounded_up
+from ..privacy.accounting import attacks
+from ..privacy.ledger import Entry, Ledger
 
 _OTHER_RUNS = "other runs on the same data, such as a hyperparameter search, unless earlier_runs names them"
 _PUBLIC_EVALUATION = "N and the evaluation data, which are taken to be public, with any training rows that it repeats"
@@ -46,8 +48,23 @@ class PrivacyReport:
     eval_delta: float | None
     why_no_eval_total: str | None
 
+    @property
+    def attack_advantage(self) -> float | None:
+        """A bound on any membership attack's true positive rate less its false positive rate. None with no total."""
+        return None if self.total_epsilon is None else attacks.advantage(self._all_steps)
+
+    def attack_true_positive_rate(self, false_positive_rate: float) -> float | None:
+        """A bound on the share of members that an attack finds, if it flags this share of non-members."""
+        return None if self.total_epsilon is None else attacks.true_positive_rate(self._all_steps, false_positive_rate)
+
+    @property
+    def _all_steps(self) -> list[Entry]:
+        return Ledger.from_json(self.total_history).entries
+
     def facts(self) -> list[tuple[str, str]]:
         facts = [("Unit", self.unit), ("Adjacency", "adding or removing one unit")]
+        if self.total_epsilon and math.isfinite(self.total_epsilon):
+            facts.append(("Meaning", in_plain_words(attacks.true_positive_rate(self._all_steps, 0.01))))
         if others := sum(int(entry["steps"]) for entry in self.total_history) - self.steps:
             counts = "which the total counts" if self.total_epsilon is not None else "which this run's ε leaves out"
             facts.append(("Earlier runs", f"{counted(others, 'step')}, {counts}"))
@@ -103,3 +120,11 @@ def _guarantee(epsilon: float, delta: float) -> str:
 
 def adds_up(epsilon: float) -> str:
     return f"the starting model was trained privately with ε = {rounded_up(epsilon)}, which adds up with this run's"
+
+
+def in_plain_words(true_positive_rate: float) -> str:
+    """The rate is the one at 1% false positives."""
+    return (
+        "any test that wrongly flags 1% of the units that were not trained on finds at most "
+        f"{rounded_up(100 * true_positive_rate, 3)}% of those that were"
+    )

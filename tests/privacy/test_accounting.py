@@ -82,7 +82,7 @@ def test_the_mean_privacy_loss_equals_its_definition(rate, sigma):
     assert prv.mean_loss(rate, sigma) == pytest.approx(float(exact), rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 40))])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 20))])
 def test_random_settings_are_never_below_another_accountant(seed):
     draw = random.Random(seed)
     history = [

@@ -18,7 +18,7 @@ from . import prv
 Steps = tuple[float, float, int]
 
 _RELATIVE_ERROR = 0.008  # of ε, granted to the PRV accountant
-_MIN_NOISE = 0.05  # below it prv-accountant overflows or hangs
+MIN_NOISE = 0.05  # below it prv-accountant overflows or hangs
 _ORDERS = (1.1, 1.25, 1.5, 1.75, 2.5, 3.5, *range(2, 32), 32, 40, 48, 64, 96, 128, 192, 256, 512, 1024, 4096)
 
 
@@ -41,11 +41,11 @@ def bound(history: Iterable[Steps], delta: float) -> Bound:
     """The ε of all the steps in `history` together, and the method that gave it."""
     if not 0 < delta < 1:
         raise ValueError(f"delta must be between 0 and 1, not {delta}. A usual choice is min(1e-5, 1/(10 N)).")
-    return _refine(_merged(history), float(delta), _RELATIVE_ERROR)[0]
+    return _refine(merged(history), float(delta), _RELATIVE_ERROR)[0]
 
 
-def _merged(history: Iterable[Steps]) -> tuple[Steps, ...]:
-    merged: dict[tuple[float, float], int] = {}
+def merged(history: Iterable[Steps]) -> tuple[Steps, ...]:
+    counts: dict[tuple[float, float], int] = {}
     for sigma, rate, steps in history:
         if not 0 <= sigma < math.inf:
             raise ValueError(f"noise_multiplier must be a finite number, 0 or more, not {sigma}.")
@@ -54,8 +54,8 @@ def _merged(history: Iterable[Steps]) -> tuple[Steps, ...]:
         if not (isinstance(steps, numbers.Real) and 0 <= steps < math.inf and steps == int(steps)):
             raise ValueError(f"steps must be a whole number, 0 or more, not {steps}.")
         if steps:
-            merged[float(sigma), float(rate)] = merged.get((sigma, rate), 0) + int(steps)
-    return tuple((sigma, rate, steps) for (sigma, rate), steps in merged.items())
+            counts[float(sigma), float(rate)] = counts.get((sigma, rate), 0) + int(steps)
+    return tuple((sigma, rate, steps) for (sigma, rate), steps in counts.items())
 
 
 def calibrate(epsilon: float, delta: float, rate: float, steps: int, history: Iterable[Steps] = ()) -> float:
@@ -69,7 +69,7 @@ def calibrate(epsilon: float, delta: float, rate: float, steps: int, history: It
     ceiling = 1e4 * math.sqrt(steps)
 
     def roughly(sigma: float) -> float:  # on a grid a tenth the size
-        return _refine(_merged([*past, (sigma, rate, steps)]), delta, 10 * _RELATIVE_ERROR)[1]
+        return _refine(merged([*past, (sigma, rate, steps)]), delta, 10 * _RELATIVE_ERROR)[1]
 
     def exactly(sigma: float) -> float:
         return bound([*past, (sigma, rate, steps)], delta).epsilon
@@ -144,7 +144,7 @@ def _refine(history: tuple[Steps, ...], delta: float, relative_error: float) -> 
     """The best bound at about `relative_error`, and a forecast of the bound at `_RELATIVE_ERROR`."""
     best = _closed_form(history, delta)
     forecast = best.epsilon
-    if best.epsilon == 0 or all(rate == 1 for _, rate, _ in history) or min(history)[0] < _MIN_NOISE:
+    if best.epsilon == 0 or all(rate == 1 for _, rate, _ in history) or min(history)[0] < MIN_NOISE:
         return best, forecast
     # A coarse pass finds the scale of ε, which sets the error of the next.
     error = 10 * _RELATIVE_ERROR * best.epsilon
@@ -169,7 +169,7 @@ def _closed_form(history: tuple[Steps, ...], delta: float) -> Bound:
     unsampled = gaussian_epsilon(math.hypot(*(math.sqrt(steps) / sigma for sigma, _, steps in history)), delta)
     if all(rate == 1 for _, rate, _ in history):
         return Bound(unsampled, "exact Gaussian")
-    renyi = _renyi_epsilon(history, delta) if min(history)[0] >= _MIN_NOISE else math.inf
+    renyi = _renyi_epsilon(history, delta) if min(history)[0] >= MIN_NOISE else math.inf
     return min(Bound(unsampled, "Gaussian, without credit for sampling"), Bound(renyi, "Rényi DP"))
 
 

@@ -3,12 +3,14 @@
 Its own `PRVAccountant` can return a bound that is too low, for two reasons: see `_Truncated` and `_composed`.
 """
 
+import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from prv_accountant import PoissonSubsampledGaussianMechanism, composers
 from prv_accountant.accountant import compute_safe_domain_size
 from prv_accountant.discrete_privacy_random_variable import DiscretePrivacyRandomVariable
@@ -17,6 +19,7 @@ from prv_accountant.domain import Domain
 from prv_accountant.privacy_random_variables import PrivacyRandomVariableTruncated
 from scipy import fft
 
+Floats = NDArray[np.float64]
 _MAX_GRID = 2**21  # points; past it, the error grows instead of the memory
 
 
@@ -60,33 +63,56 @@ def mean_loss(rate: float, sigma: float) -> float:
 
 def upper_bound(history: Sequence[tuple[float, float, int]], delta: float, error: float) -> tuple[float, float]:
     """An upper bound on the ε of (σ, q, steps) entries (infinite if there is none), and the error that it includes."""
-    counts = [steps for _, _, steps in history]
     # Each step's distribution function is rounded to 1e-16, and that has to fit in the error granted on δ.
-    delta_error = max(delta / 1000, sum(counts) * 1e-15)
-    if delta_error > delta / 10 or error == 0:
-        return math.inf, math.inf
-    mechanisms = [_Mechanism(rate, sigma) for sigma, rate, _ in history]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        try:
-            reach = compute_safe_domain_size(mechanisms, counts, error, delta_error)
-            if reach > 700:  # exp() overflows on the grid
-                return math.inf, math.inf
-            cells_per_error = math.sqrt(sum(counts) / 2 * math.log(12 / delta_error))
-            most = _MAX_GRID // len(counts) // (1 if error > 5e-4 else 4)  # for a tiny ε no grid is fine enough
-            # Round the error so that the grid has a length whose Fourier transform is fast.
-            half = fft.next_fast_len(int(min(reach * cells_per_error / error + 2, most / 2)), True)
-            error = reach * cells_per_error / (half - 1.5)
-            domain = Domain.create_aligned(-reach, reach, error / cells_per_error)
-            steps = (
-                CellCentred().discretise(_Truncated(one, domain.t_min(), domain.t_max()), domain) for one in mechanisms
-            )
-            parts = [_composed(one, count) for one, count in zip(steps, counts, strict=True)]
-            whole = composers.ConvolutionTree(parts).compute_composition([1] * len(parts)) if parts[1:] else parts[0]
+    delta_error, upper = max(delta / 1000, sum(steps for _, _, steps in history) * 1e-15), math.inf
+    if delta_error <= delta / 10 and error:
+        with _attempt():
+            whole, error = _privacy_loss(history, error, delta_error)
             upper = whole.compute_epsilon(delta, delta_error, error)[2]
-        except (ValueError, RuntimeError, IndexError, AssertionError, OverflowError):
-            return math.inf, math.inf
     return (max(0.0, upper), error) if math.isfinite(upper) else (math.inf, math.inf)
+
+
+def upper_curve(history: Sequence[tuple[float, float, int]], epsilons: Floats, error: float) -> Floats:
+    """An upper bound on δ at each of `epsilons`: the discretised curve, moved by its errors in ε and in δ."""
+    delta_error, deltas = max(1e-7, sum(steps for _, _, steps in history) * 1e-15), np.ones_like(epsilons)
+    with _attempt():
+        whole, error = _privacy_loss(history, error, delta_error)
+        losses, shifted = whole.domain.ts(), epsilons - error
+        kept = losses >= -error
+        losses, masses = losses[kept], whole.pmf[kept].clip(min=0)
+        above, discounted = (np.append(np.cumsum(part[::-1])[::-1], 0) for part in (masses, masses * np.exp(-losses)))
+        first = np.searchsorted(losses, shifted)
+        deltas = above[first] - np.exp(shifted) * discounted[first] + delta_error - math.expm1(whole.log_pmc_inf)
+    return np.nan_to_num(deltas.astype(float), nan=1.0).clip(0, 1)
+
+
+@contextlib.contextmanager
+def _attempt() -> Iterator[None]:
+    """Where prv-accountant cannot answer, the caller has another bound."""
+    failures = (ValueError, RuntimeError, IndexError, AssertionError, OverflowError)
+    with warnings.catch_warnings(), np.errstate(all="ignore"), contextlib.suppress(*failures):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _privacy_loss(
+    history: Sequence[tuple[float, float, int]], error: float, delta_error: float
+) -> tuple[DiscretePrivacyRandomVariable, float]:
+    """The privacy loss of all the steps, and its error in ε, which is near `error` if the grid allows."""
+    counts = [steps for _, _, steps in history]
+    mechanisms = [_Mechanism(rate, sigma) for sigma, rate, _ in history]
+    reach = compute_safe_domain_size(mechanisms, counts, error, delta_error)
+    if reach > 700:
+        raise OverflowError("exp() overflows on the grid")
+    cells_per_error = math.sqrt(sum(counts) / 2 * math.log(12 / delta_error))
+    most = _MAX_GRID // len(counts) // (1 if error > 5e-4 else 4)  # for a tiny ε no grid is fine enough
+    # Round the error so that the grid has a length whose Fourier transform is fast.
+    half = fft.next_fast_len(int(min(reach * cells_per_error / error + 2, most / 2)), True)
+    error = reach * cells_per_error / (half - 1.5)
+    domain = Domain.create_aligned(-reach, reach, error / cells_per_error)
+    steps = (CellCentred().discretise(_Truncated(one, domain.t_min(), domain.t_max()), domain) for one in mechanisms)
+    parts = [_composed(one, count) for one, count in zip(steps, counts, strict=True)]
+    return composers.ConvolutionTree(parts).compute_composition([1] * len(parts)) if parts[1:] else parts[0], error
 
 
 def _composed(one: DiscretePrivacyRandomVariable, count: int) -> DiscretePrivacyRandomVariable:
