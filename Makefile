@@ -5,8 +5,10 @@ INSTALLED := .venv/.installed
 READY := .venv/.ready
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 OLDEST := .venv/oldest
+# A simulated CUDA device for the CPU build of torch. It is not part of the project.
+STANDIN := ../shared/gpu
 
-.PHONY: install demo test test-slow test-oldest lint
+.PHONY: install demo test test-slow test-oldest test-standin gpu-check lint
 
 install: $(READY)
 
@@ -19,8 +21,9 @@ $(READY): $(INSTALLED)
 	$(INSTALL) ".[dev]"
 	touch $@
 
+# One process trains on one GPU: the first that is visible.
 demo: $(INSTALLED)
-	$(BIN)/python scripts/demo.py
+	gpus=$${CUDA_VISIBLE_DEVICES-0}; CUDA_VISIBLE_DEVICES=$${gpus%%,*} $(BIN)/python scripts/demo.py
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
@@ -38,6 +41,13 @@ test-oldest: $(OLDEST)/.ready
 	@# The newest huggingface_hub registers a pytest plugin that the oldest lacks, so plugins are named.
 	PYTHONPATH=$(CURDIR)/$(OLDEST) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest -p xdist -p timeout \
 		-q -n 2 --dist worksteal -m "not slow" tests/clipping tests/mechanism tests/spending tests/trainer tests/parallel tests/cli/test_train.py -k "not triton"
+
+test-standin: $(READY)
+	PYTHONPATH=$(abspath $(STANDIN)) HF_HUB_OFFLINE=1 $(BIN)/python -m pytest -p standin \
+		-q -n 2 --dist worksteal -m "not slow" tests/clipping tests/trainer tests/fusions tests/gpu
+
+gpu-check: $(READY)
+	$(BIN)/python scripts/gpu_check.py --stand_in $(STANDIN)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,16 +1,20 @@
 """Throughput and peak memory of whole optimizer steps, on a CPU or a GPU. Writes JSON and a plot, prints a table.
 
-python scripts/benchmark.py headline
+python scripts/benchmark.py pretrained --data FOLDER
 python scripts/benchmark.py --workload gpt2:bf16:1024:2:2 --contenders stock private
 """
 
 import argparse
+import dataclasses
 import itertools
 import json
 from collections import defaultdict
 from pathlib import Path
 
+import torch
+
 from bench.measure import machine, measure, speed
+from bench.pretrained import FILES, Pretrained
 from bench.workloads import Workload
 
 PAIR = ["stock", "private"]
@@ -21,19 +25,35 @@ def grid(*axes):
     return [(":".join(map(str, values)), PAIR) for values in itertools.product(*axes)]
 
 
+SMOL, GPT2, BERT = "HuggingFaceTB/SmolLM2-135M", "openai-community/gpt2", "google-bert/bert-base-uncased"
+LORA = ["stock-lora", "private-lora"]
+HALF = "bf16" if not torch.cuda.is_available() or torch.cuda.is_bf16_supported(including_emulation=False) else "fp16"
+
 # Each suite lists (workload, contenders). Ratios are to the first contender.
 SUITES = {
-    "headline": [
-        ("gpt2:fp32:1024:2:2", [*PAIR, "same-head"]),
-        ("gpt2:bf16:1024:2:2", [*PAIR, "same-head"]),
+    "pretrained": [
+        (Pretrained(SMOL, "text", 1, 4, 512, dropout=False), PAIR),
+        (Pretrained(SMOL, "E2E rows", 16, 2, dropout=False), PAIR),
+        (Pretrained(SMOL, "E2E rows", 16, 2, dropout=False), LORA),
+        (Pretrained(GPT2, "text", 1, 2, 1024, dropout=False), [*PAIR, "same-head"]),
+        (Pretrained(GPT2, "text", 1, 2, 1024), PAIR),
     ],
-    "fp32": [("gpt2:fp32:1024:2:2", [*PAIR, "same-head"])],
+    "tasks": [
+        (Pretrained(BERT, "token classification", 16, 2), PAIR),
+        (Pretrained(BERT, "masked LM", 16, 2, 96), PAIR),
+        (Pretrained("google-t5/t5-small", "E2E generation", 16, 2), PAIR),
+        (Pretrained(GPT2, "text", 1, 2, 512, dropout=False), ["stock", "plain-autograd"]),
+    ],
+    "gpu": [
+        *grid(["gpt2", "llama-134m"], [HALF], ["1024:1:8", "1024:4:8", "128:32:4"]),
+        (f"gpt2-large:{HALF}:1024:1:8", PAIR),
+        (f"llama-0.5b:{HALF}:512:4:8", LORA),
+    ],
     "privacy": [("gpt2:bf16:1024:2:2", ["same-head", "private"])],
     "short": [("gpt2:fp32:128:32:1", PAIR)],
-    "modes": [
-        ("gpt2:fp32:1024:2:1", names)
-        for names in (["stock", "flat"], ["private", "adaptive"], ["stock-lora", "private-lora"])
-    ],
+    "headline": [(f"gpt2:{precision}:1024:2:2", [*PAIR, "same-head"]) for precision in ("fp32", "bf16")],
+    "fp32": [("gpt2:fp32:1024:2:2", [*PAIR, "same-head"])],
+    "modes": [("gpt2:fp32:1024:2:1", names) for names in (["stock", "flat"], ["private", "adaptive"], LORA)],
     "peers": [("gpt2:fp32:1024:2:1", PEERS)],
     # opake turns dropout off, so only a model without any gives both the same work.
     "opake": [("gpt2-no-dropout:fp32:1024:2:1", ["opake", "private"])],
@@ -55,8 +75,12 @@ SUITES = {
 
 def rows(runs):
     for run in runs:
-        (baseline_name, baseline), *others = run["results"].items()
-        for name, result in others:
+        first, *others = results = run["results"]
+        pairs = [(name, first) for name in others]
+        if {"private", "same-head"} <= set(others):  # the price of privacy
+            pairs = [pair for pair in pairs if pair[0] != "same-head"] + [("private", "same-head")]
+        for name, baseline_name in pairs:
+            result, baseline = results[name], results[baseline_name]
             label = (run["workload"], name, baseline_name)
             if error := result.get("error") or baseline.get("error"):
                 yield label, error, None
@@ -97,11 +121,22 @@ def plot(reports, path):
     figure.savefig(path, dpi=90)
 
 
+def prepared(workload, args):
+    if isinstance(workload, str):
+        return Workload.parse(workload)
+    if args.tiny:
+        sizes = {"micro_batch": min(workload.micro_batch, 2), "length": workload.length and 16, "layers": 1}
+        workload = dataclasses.replace(workload, **sizes)
+    return dataclasses.replace(workload, data=args.data)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("suites", nargs="*", help=", ".join(SUITES))
     parser.add_argument("--workload", type=Workload.parse, help=Workload.parse.__doc__)
     parser.add_argument("--contenders", nargs="+", default=PAIR)
+    parser.add_argument("--data", type=Path, help=f"for pretrained and tasks: a folder with {' and '.join(FILES)}")
+    parser.add_argument("--tiny", action="store_true", help="rehearse those two suites with one layer and few tokens")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark.json"))
     parser.add_argument("--show", type=Path, nargs="+", help="measure nothing: tabulate and plot these results")
@@ -113,7 +148,10 @@ def main():
         return print(table(run for report in reports for run in report["runs"]))
     if not set(args.suites) <= set(SUITES) or not (args.suites or args.workload):
         parser.error(f"give --workload, or some of: {', '.join(SUITES)}")
-    jobs = [(Workload.parse(text), names) for suite in args.suites for text, names in SUITES[suite]]
+    jobs = [(prepared(workload, args), names) for suite in args.suites for workload, names in SUITES[suite]]
+    has_data = args.data and all((args.data / name).is_file() for name in FILES)
+    if not has_data and any(isinstance(workload, Pretrained) for workload, _ in jobs):
+        parser.error(f"--data must name a folder that holds {' and '.join(FILES)}")
     report = {"machine": machine(), "runs": []}
     for workload, names in jobs + ([(args.workload, args.contenders)] if args.workload else []):
         report["runs"].append({"workload": str(workload), "results": measure(workload, names, args.rounds)})

@@ -1,7 +1,6 @@
 """Each contender is a function (workload, folder, pacer) that trains, pausing at the pacer after each step."""
 
 import os
-import warnings
 from functools import partial
 
 from transformers import Trainer, TrainingArguments
@@ -9,7 +8,15 @@ from transformers import Trainer, TrainingArguments
 from hf_flashdp import DPTrainer, PrivacyArguments
 
 from . import peers
-from .non_private import AlternatingTrainer, NonPrivateTrainer
+from .non_private import WithoutPrivacy
+
+
+class OwnLossTrainer(DPTrainer):
+    """A subclass with its own `compute_loss` trains one record at a time, by plain autograd."""
+
+    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+        outputs = model(**inputs)
+        return (outputs.loss, outputs) if return_outputs else outputs.loss
 
 
 def _model(workload, lora):
@@ -22,21 +29,21 @@ def _model(workload, lora):
 
 def stock(workload, folder, pacer, lora=False):
     args = TrainingArguments(**workload.arguments(folder))
-    Trainer(_model(workload, lora), args, train_dataset=workload.records(), callbacks=[pacer]).train()
+    Trainer(_model(workload, lora), args, workload.collator(), workload.records(), callbacks=[pacer]).train()
 
 
-def ours(workload, folder, pacer, lora=False, trainer=DPTrainer, layout="data", **privacy):
+def ours(workload, folder, pacer, lora=False, trainer=DPTrainer, layout="data", callbacks=(), **privacy):
     processes = int(os.environ.get("WORLD_SIZE", "1"))
     stages = processes if layout == "pipeline" else 1
     arguments = workload.arguments(folder)
     arguments["gradient_accumulation_steps"] *= stages  # the same records in a step under every layout
-    warnings.filterwarnings("ignore", "noise_multiplier=0")
     trainer(
         _model(workload, lora),
         TrainingArguments(**arguments, fsdp=True if layout == "fsdp" else None),
+        data_collator=workload.collator(),
         train_dataset=workload.records(processes),
-        callbacks=[pacer],
-        privacy_args=PrivacyArguments(noise_multiplier=float(trainer is not NonPrivateTrainer), **privacy),
+        callbacks=[pacer, *callbacks],
+        privacy_args=PrivacyArguments(noise_multiplier=1.0, **privacy),
         pipeline_stages=stages,
     ).train()
 
@@ -44,7 +51,8 @@ def ours(workload, folder, pacer, lora=False, trainer=DPTrainer, layout="data", 
 CONTENDERS = {
     "stock": stock,
     "private": ours,
-    "same-head": partial(ours, trainer=NonPrivateTrainer),
+    "same-head": partial(ours, callbacks=[WithoutPrivacy()]),
+    "plain-autograd": partial(ours, trainer=OwnLossTrainer),
     "flat": partial(ours, clipping="flat"),
     "adaptive": partial(ours, clipping="adaptive"),
     "stock-lora": partial(stock, lora=True),
@@ -52,5 +60,8 @@ CONTENDERS = {
     "opacus-hooks": partial(peers.opacus, ghost=False),
     "opacus-ghost": partial(peers.opacus, ghost=True),
     "opake": peers.opake,
-    **{layout: partial(ours, layout=layout, trainer=AlternatingTrainer) for layout in ("data", "pipeline", "fsdp")},
+    **{
+        layout: partial(ours, layout=layout, callbacks=[WithoutPrivacy(alternating=True)])
+        for layout in ("data", "pipeline", "fsdp")
+    },
 }

@@ -1,5 +1,6 @@
 """What is trained: randomly initialised models on random tokens, since speed depends on shapes alone."""
 
+import tempfile
 from dataclasses import dataclass
 
 import torch
@@ -45,8 +46,30 @@ class Records(torch.utils.data.Dataset):
         return {"input_ids": row, "labels": row}
 
 
+class Shape:
+    """What every workload has: a `precision`, a `micro_batch` and an `accumulation`."""
+
+    def collator(self):
+        return None
+
+    def arguments(self, folder):
+        return {
+            "output_dir": folder,
+            "per_device_train_batch_size": self.micro_batch,
+            "gradient_accumulation_steps": self.accumulation,
+            "bf16": self.precision == "bf16",
+            "fp16": self.precision == "fp16",
+            "use_cpu": not torch.cuda.is_available(),
+            "max_steps": 1000,
+            "save_strategy": "no",
+            "logging_strategy": "no",
+            "report_to": "none",
+            "disable_tqdm": True,
+        }
+
+
 @dataclass(frozen=True)
-class Workload:
+class Workload(Shape):
     model: str
     precision: str
     length: int
@@ -73,25 +96,15 @@ class Workload:
 
     def build(self):
         torch.manual_seed(0)
-        return AutoModelForCausalLM.from_config(self.config())
+        model = AutoModelForCausalLM.from_config(self.config())
+        if not torch.cuda.is_available():
+            return model
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:  # only a loaded model has Hub kernels
+            model.save_pretrained(folder)
+            return AutoModelForCausalLM.from_pretrained(folder)
 
     def records(self, replicas=1):
         """Exactly one batch, so that with q = 1 every contender processes the same records in every step."""
         shape = (self.micro_batch * self.accumulation * replicas, self.length)
         ids = torch.randint(self.config().vocab_size, shape, generator=torch.Generator().manual_seed(0))
         return Records(ids)
-
-    def arguments(self, folder):
-        return {
-            "output_dir": folder,
-            "per_device_train_batch_size": self.micro_batch,
-            "gradient_accumulation_steps": self.accumulation,
-            "bf16": self.precision == "bf16",
-            "fp16": self.precision == "fp16",
-            "use_cpu": not torch.cuda.is_available(),
-            "max_steps": 1000,
-            "save_strategy": "no",
-            "logging_strategy": "no",
-            "report_to": "none",
-            "disable_tqdm": True,
-        }

@@ -13,10 +13,11 @@ def scripts_on_the_path(monkeypatch):
 
 
 def test_the_non_private_baseline_computes_the_plain_gradient(tmp_path):
-    from bench.non_private import NonPrivateTrainer
+    from bench.non_private import WithoutPrivacy
 
     model = tiny()
-    assert_same(clipped_sum(tmp_path, model, records(), cls=NonPrivateTrainer), reference(model, records(), 1e9))
+    actual = clipped_sum(tmp_path, model, records(), {"noise_multiplier": 1.0}, callbacks=[WithoutPrivacy()])
+    assert_same(actual, reference(model, records(), 1e9))
 
 
 def test_the_cost_model_counts_what_a_hand_count_does():

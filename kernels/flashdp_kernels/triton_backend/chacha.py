@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .products import INTERPRETED
+from .target import INTERPRETED
 
 OPTIONS = {"BLOCK": 8192 if INTERPRETED else 256, "num_warps": 8}
 _NORMALS_PER_BLOCK = 8

@@ -8,10 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .squares import SUM_TILE, as_rows, share_of_squares
-
-INTERPRETED = bool(triton.knobs.runtime.interpret)
-# Left to itself, NVIDIA's assembler spills a few values to get down to 128 registers. AMD's has no such option.
-REGISTER_LIMIT = {} if torch.version.hip else {"maxnreg": 255}
+from .target import INTERPRETED, REGISTER_LIMIT
 
 
 @functools.cache

@@ -8,6 +8,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .target import REGISTER_LIMIT
+
 MOST_PARTS = 512  # every program that accumulates adds a record's parts up again, so there must be few
 SUM_TILE = (64, 32)
 _DENSE_TILE = (1, 4096)
@@ -95,5 +97,7 @@ def measure(
     second = (None, None, 0, 0, 0) if other is None else _arguments(other, other_is_summed)
     parts, options = _tiling(first[3], is_summed, second[3], other_is_summed)
     squares = values.new_empty((values.shape[0], parts), dtype=torch.float32)
-    squares_kernel[(values.shape[0] * parts,)](squares, parts, *first, *second, **options, num_warps=8)
+    squares_kernel[(values.shape[0] * parts,)](
+        squares, parts, *first, *second, **options, **REGISTER_LIMIT, num_warps=8
+    )
     return squares, first[1], second[1]
