@@ -13,7 +13,8 @@ from flashdp_kernels.torch_backend.attention import attention
 
 from ..clipping.rules.call import Forward
 
-_MIN_TOKENS = 96  # below it, PyTorch's own tensors fit in cache
+_MIN_TOKENS = 96  # with dropout; below it, PyTorch's own tensors fit in cache
+_CAUSAL_TOKENS = range(384, 1281)  # without dropout: where PyTorch's fused kernel computes much that is masked
 
 
 @contextlib.contextmanager
@@ -39,12 +40,18 @@ def _is_plain_attention(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, /, **kwargs: object
 ) -> bool:
     (records, _, tokens, _), dropout = query.shape, cast(float, kwargs.get("dropout", 0.0))
-    if not 0 < dropout < 0.99 or tokens < _MIN_TOKENS or torch._C._are_functorch_transforms_active():
+    is_causal = getattr(module, "is_causal", False) and kwargs.get("is_causal") is not False
+    if dropout:
+        is_faster = dropout < 0.99 and tokens >= _MIN_TOKENS and query.dtype != torch.float64
+    else:
+        is_full = query.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+        is_faster = is_causal and is_full and mask is None and tokens in _CAUSAL_TOKENS
+    if not is_faster or kwargs.get("softcap") is not None or torch._C._are_functorch_transforms_active():
         return False
-    if key.shape != query.shape or any(isinstance(v, Tensor) for k, v in kwargs.items() if not k.endswith("_ids")):
-        return False  # grouped heads, cross-attention, position biases
-    if kwargs.get("softcap") is not None or query.dtype == torch.float64:
-        return False
+    if key.shape != (records, key.shape[1], *query.shape[2:]) or query.shape[1] % key.shape[1]:
+        return False  # cross-attention, or cached keys
+    if any(isinstance(given, Tensor) for name, given in kwargs.items() if not name.endswith("_ids")):
+        return False  # position biases
     if mask is None:
-        return getattr(module, "is_causal", False) and kwargs.get("is_causal") is not False
+        return is_causal
     return mask.dtype == torch.bool and mask.shape == (records, 1, tokens, tokens)

@@ -5,10 +5,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from flashdp_kernels import NormForm
+from flashdp_kernels import Context, NormForm
 
 from ..clipping.rules import computes_like
-from ..clipping.rules.call import Context, Forward
+from ..clipping.rules.call import Forward
 from ..clipping.rules.norm_probe import Norm, probe_norm
 from .site import Site
 

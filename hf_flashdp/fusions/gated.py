@@ -9,10 +9,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from flashdp_kernels import Activation
+from flashdp_kernels import Activation, Context
 
 from ..clipping.probing import agree, has_hooks, has_own_forward, likeness, made_up
-from ..clipping.rules.call import Context, Forward
+from ..clipping.rules.call import Forward
 from .site import Site
 
 _ROLES = (("gate_proj", "up_proj", "down_proj"), ("w1", "w3", "w2"))  # where to look; the probe decides

@@ -2,13 +2,26 @@
 
 from functools import partial
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torch.nn import functional
 from transformers.activations import NewGELUActivation
 
+from flashdp_kernels.torch_backend.gelu import gelu
+
 from ..clipping.rules import computes_like
 from ..clipping.rules.call import Forward
+from .site import Site
+
+_MIN_ELEMENTS = 2**16
 
 
-def fused(module: nn.Module) -> Forward | None:
-    return partial(functional.gelu, approximate="tanh") if computes_like(module, NewGELUActivation) else None
+def fused(module: nn.Module, site: Site) -> Forward | None:
+    return partial(_forward, site) if computes_like(module, NewGELUActivation) else None
+
+
+def _forward(site: Site, input: Tensor) -> Tensor:
+    is_large = input.is_cpu and input.dtype == torch.float32 and input.numel() >= _MIN_ELEMENTS
+    if is_large and site.takes(input) and input.is_contiguous():
+        return gelu(input)
+    return functional.gelu(input, approximate="tanh")

@@ -7,8 +7,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+from flashdp_kernels import Context
+
 from ..clipping.probing import agree, has_own_forward, made_up
-from ..clipping.rules.call import Context, Forward
+from ..clipping.rules.call import Forward
 from .site import Site
 
 _NAME = "apply_rotary_pos_emb"  # where to look; the probe decides

@@ -18,7 +18,7 @@ def shortcuts(model: nn.Module, backend: Backend) -> Iterator[None]:
     site = Site(backend.layers, torch.empty(0, device=backend.device).device)
     # Every module is probed before any is patched.
     forwards = {
-        module: gated.fused(module, site) or frozen_norm.fused(module, site) or gelu.fused(module)
+        module: gated.fused(module, site) or frozen_norm.fused(module, site) or gelu.fused(module, site)
         for module in model.modules()
     }
     with contextlib.ExitStack() as undo:

@@ -10,10 +10,20 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor, nn
 
-from flashdp_kernels import Backend, Dense, Gradient, LogitTransform, Outer, head_gradients, head_weight
+from flashdp_kernels import (
+    Backend,
+    Context,
+    Dense,
+    Gradient,
+    LogitTransform,
+    Outer,
+    head_gradients,
+    head_weight,
+    logit_stride,
+)
 
 from ..clipping.batches import IGNORED_LABEL
-from ..clipping.rules.call import Call, Context, compute_dtype
+from ..clipping.rules.call import Call, compute_dtype
 from ..clipping.tape import Tape
 
 STORE_CAP_BYTES = 2**30
@@ -144,7 +154,9 @@ class _Backward:
         # Keep the smaller of G_b [V, P] and the logit gradient [T, V].
         product_dtype = self.backend.stored_dtype(self.dtype)
         keep_product = self.tokens * self.dtype.itemsize > weight.shape[1] * product_dtype.itemsize
-        size, dtype = (weight.shape, product_dtype) if keep_product else ((self.tokens, len(weight)), self.dtype)
+        size, dtype = (
+            (weight.shape, product_dtype) if keep_product else ((self.tokens, logit_stride(weight)), self.dtype)
+        )
         for block in self.blocks:
             buffer = None
             if "weight" in self.call.names:
@@ -172,14 +184,16 @@ class _Backward:
             labelled, labels, weights = (x.gather(1, order) for x in (labelled, labels, weights))
         hidden = hidden.to(self.dtype).where(labelled[..., None], 0)
         if out is None:
-            out = self.backend.workspace.take("logits", (*labels.shape, len(weight)), self.dtype, _LOGIT_BYTES)
-        transform = self.head.transform
+            out = self.backend.workspace.take("logits", (*labels.shape, logit_stride(weight)), self.dtype, _LOGIT_BYTES)
+        out, transform = out[..., : len(weight)], self.head.transform
         losses = head_gradients(self.backend, hidden, weight, bias, labels, weights, transform, out, self.vocabulary)
-        if not self.is_complete and order is None:
-            self.losses[block], self.input_gradient[block] = losses, out @ weight
-        elif not self.is_complete and order is not None:
-            self.losses[block].scatter_(1, order, losses)
-            self.input_gradient[block].scatter_(1, wide, (out @ weight).to(self.input_gradient.dtype))
+        if not self.is_complete:
+            input_gradient = (out.flatten(0, 1) @ weight).view(hidden.shape).to(self.input_gradient.dtype)
+            if order is None:
+                self.losses[block], self.input_gradient[block] = losses, input_gradient
+            else:
+                self.losses[block].scatter_(1, order, losses)
+                self.input_gradient[block].scatter_(1, wide, input_gradient)
         return Outer(out, hidden)
 
     def _gradients(self, outer: Outer, product: Dense | None = None) -> dict[str, Gradient]:

@@ -4,14 +4,15 @@ from .backend import Backend
 from .clip import Clip, Term
 from .clipped_sum import clipped_sum, measure
 from .gradients import Dense, Gradient, Measured, Outer, Rows, Summed
-from .head import LogitTransform, head_gradients, head_weight
-from .layers import Activation, NormForm
+from .head import LogitTransform, head_gradients, head_weight, logit_stride
+from .layers import Activation, Context, NormForm
 from .selection import select_backend
 
 __all__ = [
     "Activation",
     "Backend",
     "Clip",
+    "Context",
     "Dense",
     "Gradient",
     "LogitTransform",
@@ -24,6 +25,7 @@ __all__ = [
     "clipped_sum",
     "head_gradients",
     "head_weight",
+    "logit_stride",
     "measure",
     "select_backend",
 ]

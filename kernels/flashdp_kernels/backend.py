@@ -3,6 +3,7 @@
 import contextlib
 import enum
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -42,6 +43,9 @@ class Backend(ABC):
         return max(1, self.workspace_bytes // max(1, elements * dtype.itemsize))
 
     def scratch(self, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        # A tied head's G_b is needed only after the activations are freed, so keeping it would raise the peak.
+        if math.prod(shape) * dtype.itemsize > max(self.workspace_bytes, 64 * 2**20):
+            return torch.empty(shape, dtype=dtype, device=self.device)
         return self.workspace.take("gradients", shape, dtype, reserve=self.workspace_bytes)
 
     def product_dtype(self, dtype: torch.dtype) -> torch.dtype:

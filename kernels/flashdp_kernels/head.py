@@ -30,6 +30,11 @@ def head_weight(weight: Tensor, dtype: torch.dtype) -> Tensor:
     return padded
 
 
+def logit_stride(weight: Tensor) -> int:
+    """How far apart to put the rows of logits. On a CPU, writing rows that straddle cache lines is a third slower."""
+    return len(weight) + -len(weight) % 16 if weight.is_cpu else len(weight)
+
+
 def head_gradients(
     backend: Backend,
     hidden: Tensor,  # [B, T, P]
@@ -38,7 +43,7 @@ def head_gradients(
     labels: Tensor,  # [B, T], each in range(V)
     token_weights: Tensor,  # [B, T], fp32
     transform: LogitTransform,
-    out: Tensor,  # [B, T, len(weight)]
+    out: Tensor,  # [B, T, len(weight)], with evenly spaced rows
     vocabulary: int,  # V
 ) -> Tensor:
     """Fill `out` with the gradient of Σ token_weights × loss with respect to the logits. Return the losses [B, T]."""

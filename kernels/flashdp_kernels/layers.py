@@ -6,10 +6,14 @@ Triton back end replaces each with one kernel.
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+# What autograd hands to a Function's two passes. It takes attributes of any name, which no type can say.
+Context = Any
 
 
 @dataclass(frozen=True)

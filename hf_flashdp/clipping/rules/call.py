@@ -6,13 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from flashdp_kernels import Gradient, Summed
+from flashdp_kernels import Context, Gradient, Summed
 
 from ..tape import LayoutError, Tape
 
 Forward = Callable[..., Any]  # a module's, which may take and return anything
-# What autograd hands to a Function's two passes. It takes attributes of any name, which no type can say.
-Context = Any
 
 
 class Call:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from flashdp_kernels import Gradient, Outer, Summed
+from flashdp_kernels import Context, Gradient, Outer, Summed
 
-from .call import Call, Context, compute_dtype
+from .call import Call, compute_dtype
 
 
 def linear(call: Call, input: Tensor) -> Tensor:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from flashdp_kernels import Gradient, NormForm, Summed
+from flashdp_kernels import Context, Gradient, NormForm, Summed
 
-from .call import Call, Context
+from .call import Call
 from .generic import generic
 from .norm_probe import Norm
 
