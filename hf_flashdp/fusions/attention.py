@@ -14,7 +14,7 @@ from flashdp_kernels.torch_backend.attention import attention
 from ..clipping.rules.call import Forward
 
 _MIN_TOKENS = 96  # with dropout; below it, PyTorch's own tensors fit in cache
-_CAUSAL_TOKENS = range(384, 1281)  # without dropout: where PyTorch's fused kernel computes much that is masked
+_CAUSAL_TOKENS = range(384, 769)  # without dropout: where PyTorch's fused kernel computes much that is masked
 
 
 @contextlib.contextmanager
