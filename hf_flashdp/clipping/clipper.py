@@ -136,6 +136,9 @@ class Clipper:
 
         try:
             self._floor.run(tape, forward)
+        except Exception as error:
+            error.add_note("hf_flashdp gave the model one record. It must accept a batch of one: look for squeeze().")
+            raise
         finally:
             self._restore()
         self.close(tape)

@@ -13,18 +13,20 @@ from torch import Tensor, nn
 
 from ..clipping.records import IGNORED_LABEL, Record, Schema
 from ..clipping.tape import Tape
-from .inputs import Inputs, is_encoder_decoder
+from .inputs import Inputs, guessed, is_encoder_decoder
 
 
 class Objective:
     """The model's own loss, one record at a time. A subclass adds a batched form, and inputs to check it on."""
 
     inputs: Inputs | None = None
-    why_unbatched = ("its task has no batched loss", "Passing per_example_loss= would allow batches")
+    why_unbatched = ("there is no batched form of its loss", "")  # and what would allow batches
     is_classification = False
 
     def __init__(self, model: nn.Module) -> None:
         self.schema = Schema(labels="target" if is_encoder_decoder(model) else "unknown")
+        if guessed(model):
+            self.why_unbatched = (self.why_unbatched[0], "Passing per_example_loss= may allow batches")
 
     def record_loss(self, model: nn.Module, record: Record) -> Tensor:
         if not self.has_labels(record):

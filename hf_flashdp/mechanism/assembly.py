@@ -28,7 +28,7 @@ from ..parallel.layout import Layout
 from ..privacy.ledger import Ledger
 from ..privacy.randomness import Secret
 from ..spending.budget import Sampling
-from . import check, couplings
+from . import check, couplings, lone_record
 from .session import TrainingMode
 from .statistics import AdaptiveBounds, PrivateLoss, RawLoss, Statistic
 from .step import PrivateStep
@@ -131,10 +131,10 @@ def _checked(
 ) -> check.Path:
     model, checked = trials.model, objective.for_check()
     if checked.inputs:
-        check.refuse_lasting_state(trials, checked.made_up(5, torch.Generator()), partial(checked.record_loss, model))
+        lone_record.examine(trials, checked.made_up(5, torch.Generator()), partial(checked.record_loss, model))
     elif example:
         record = inputs.shaped_like(model, example()).make(5, torch.Generator())
-        check.refuse_lasting_state(trials, record, partial(inputs.call_with_what_it_takes, model))
+        lone_record.examine(trials, record, partial(inputs.call_with_what_it_takes, model))
     return check.fastest_path(trials, objective, batching, rows_needed)
 
 

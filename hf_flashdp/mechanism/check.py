@@ -1,7 +1,7 @@
 """Experiments on made-up records, before training, that choose the fastest path which gives each record's own gradient.
 
 From fastest to slowest: padded batches, batches of equal length, one record at a time through the kernels, and plain
-autograd. The last is right for any model, so only state that a record leaves in the saved model is refused.
+autograd. The last is right for any model.
 """
 
 import contextlib
@@ -68,7 +68,7 @@ def fastest_path(trials: Trials, objective: Objective, batching: Batching, rows_
             forms = objective.forms(model, partial(trials.call, lambda record: model(**record)))
         own = _Experiments(trials, Path(objective, batching)).definition()
     except Exception:  # real records may have what these lack, and will show any fault of the model's own
-        return floor(Reason("it does not run on made-up records of its task"))
+        return floor(Reason("it needs inputs beyond the usual ones for its task, so batches could not be checked"))
     for form in forms:
         path = _mended(trials, Path(form, batching), lambda experiments: experiments.single(own))
         if (reason := path.reason) is None:
@@ -84,37 +84,6 @@ def fastest_path(trials: Trials, objective: Objective, batching: Batching, rows_
     if batched.reason and (looped := subtrees.looped(batched.subtrees)) != batched.subtrees:
         batched = _mended(trials, dataclasses.replace(path, subtrees=looped), _Experiments.batches)
     return batched if batched.batching.together else path.slower(batched.reason or Reason(""), together=False)
-
-
-def refuse_lasting_state(trials: Trials, record: Record, run: Callable[[Record], object]) -> None:
-    """Each pass is undone in training, so a model that learns in its forward pass would silently stop doing so."""
-    model = trials.model
-
-    def fingerprints() -> dict[str, Tensor]:
-        values = {name: value for name, value in model.state_dict().items() if type(value) is Tensor}
-        buffers = dict(model.named_buffers())
-        return {
-            n: v.clone() if n in buffers else v.sum()
-            for n, v in values.items()
-            if n in buffers or v.is_floating_point()
-        }
-
-    def changed(record: Record) -> list[str]:
-        before = fingerprints()
-        with contextlib.suppress(Exception):
-            run(record)
-        return [name for name, value in fingerprints().items() if not _equal(before.get(name), value)]
-
-    for name in trials.call(changed, record):
-        kind = "buffer" if name in dict(model.named_buffers()) else "parameter"
-        raise ValueError(
-            f"Cannot train privately: the forward pass changes the {kind} '{name}', which would carry training "
-            "data into the saved model without noise. Replace that module with one that keeps no statistics."
-        )
-
-
-def _equal(old: Tensor | None, new: Tensor) -> bool:
-    return old is not None and old.shape == new.shape and bool(((old == new) | (new != new)).all())
 
 
 def _mended(trials: Trials, path: Path, experiment: Callable[["_Experiments"], Path]) -> Path:
@@ -137,11 +106,11 @@ def _mended(trials: Trials, path: Path, experiment: Callable[["_Experiments"], P
 
 def _why_it_failed(model: nn.Module, failed: nn.Module | None, parameter: str | None) -> Reason:
     if parameter:
-        return Reason(f"'{parameter}' is used outside its own module", "Freezing it would be faster")
+        return Reason(f"'{parameter}' is used outside its own module", "Freezing it may allow a faster path")
     if name := next((name for name, module in model.named_modules() if module is failed), None):
-        return Reason(f"the input of '{name}' cannot be split into records", "Freezing that module would be faster")
+        return Reason(f"the input of '{name}' cannot be split into records", "Freezing that module may allow batches")
     lacks_token = getattr(text_config(model), "pad_token_id", 0) is None
-    return Reason("the batched loss of its task fails on it", "Setting config.pad_token_id may help" * lacks_token)
+    return Reason("batches fail in it", "Setting config.pad_token_id may help" * lacks_token)
 
 
 class _Experiments:
@@ -235,7 +204,7 @@ class _Experiments:
         heads, sizes, draws_elsewhere = run(3, 0.999999)
         if draws_elsewhere:
             return True
-        if 1 in sizes and not _equal(heads, run(3, 1e-6)[0]):
+        if 1 in sizes and not heads.nan_to_num().equal(run(3, 1e-6)[0].nan_to_num()):
             return True
         fewer = run(2, 0.999999)[1] if set(sizes) - {1} else []
         return len(fewer) == len(sizes) and any(one == two != 1 for one, two in zip(fewer, sizes, strict=True))

@@ -10,18 +10,18 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 from ..notices import say
 from ..parallel import world
+from ..spending.model_folder import WEIGHTS
 from ..spending.storage import LEDGER_NAME, REPORT_NAME
 from . import adapters
 
 if TYPE_CHECKING:
     from ..trainer import DPTrainer
 
-_WEIGHTS = ("model*.safetensors", "adapter_model.*", "pytorch_model*.bin")
 # Only what a run writes is moved: the folder may also hold the user's data. The weights go first and the statement
 # last, so that weights never stay behind without it.
 _FILES = (
-    *_WEIGHTS,
-    *("model.safetensors.index.json", "pytorch_model.bin.index.json", "checkpoint-[0-9]*"),
+    *WEIGHTS,
+    "checkpoint-[0-9]*",
     *("config.json", "generation_config.json", "adapter_config.json", "training_args.bin", "trainer_state.json"),
     *("tokenizer.json", "tokenizer_config.json", "tokenizer.model", "special_tokens_map.json", "added_tokens.json"),
     *("vocab.json", "vocab.txt", "merges.txt", "chat_template.jinja", "additional_chat_templates"),
@@ -85,6 +85,6 @@ class EarlierModel(TrainerCallback):
 
 
 def _files_of_a_model(folder: Path) -> list[Path]:
-    if not any(path for pattern in _WEIGHTS for path in folder.glob(pattern)):
+    if not any(path for pattern in WEIGHTS for path in folder.glob(pattern)):
         return []
     return [path for pattern in _FILES for path in sorted(folder.glob(pattern))]

@@ -9,13 +9,13 @@ from pathlib import Path
 from ..notices import say
 from . import model_card, storage
 
-_WEIGHTS = ("model*.safetensors*", "pytorch_model*.bin*", "adapter_model.*", "*/adapter_model.*")
+WEIGHTS = ("model*.safetensors*", "pytorch_model*.bin*", "adapter_model.*")
 _CONFIGURATIONS = ("config.json", "adapter_config.json")  # by which the weights are found and loaded
 
 
 def weight_files(folder: Path) -> set[Path]:
     """The model in `folder`, and its named adapters. A subfolder with a statement of its own is another model."""
-    found = {path.relative_to(folder) for pattern in _WEIGHTS for path in folder.glob(pattern)}
+    found = {path.relative_to(folder) for pattern in (*WEIGHTS, "*/adapter_model.*") for path in folder.glob(pattern)}
     return {path for path in found if len(path.parts) == 1 or not _stands_alone(folder / path.parent)}
 
 

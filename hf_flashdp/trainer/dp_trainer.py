@@ -34,6 +34,7 @@ from ..spending.budget import allowance
 from . import layouts, refusals
 from .callback import Connection, DPCallback
 from .checkpoints import CheckpointingTrainer, last_checkpoint, step_of
+from .draw import Draw
 from .evaluation import EvaluatingTrainer
 from .overlap import Overlap
 
@@ -140,12 +141,12 @@ class DPTrainer(EvaluatingTrainer, CheckpointingTrainer):
         sampler = PoissonSampler(units, self._sampling(), secret, self._layout.replica, self._layout.replicas)
         return draw_loader(Draws(self._records(self.train_dataset, units, "training")), sampler, self.args)
 
-    def get_batch_samples(self, epoch_iterator: Iterator[list[MicroBatch]], *_: object) -> tuple[list["_Draw"], None]:
+    def get_batch_samples(self, epoch_iterator: Iterator[list[MicroBatch]], *_: object) -> tuple[list[Draw], None]:
         draw = None if self._session and self._session.is_exhausted else next(epoch_iterator, None)
-        return [] if draw is None else [_Draw(draw, self.privacy_args.log_raw_train_metrics)], None
+        return [] if draw is None else [Draw(draw, self.privacy_args.log_raw_train_metrics)], None
 
     def training_step(self, model: nn.Module, inputs: object, num_items_in_batch: object = None) -> Tensor:
-        if self._session is None or not isinstance(inputs, _Draw):
+        if self._session is None or not isinstance(inputs, Draw):
             raise RuntimeError("A private step runs only inside train(), on its own draws, with DPCallback in place.")
         if callable(getattr(self.optimizer, "train", None)):
             self.optimizer.train()
@@ -180,7 +181,10 @@ class DPTrainer(EvaluatingTrainer, CheckpointingTrainer):
         ready = self._patches.enter_context(assembly.prepared(self.model, self._layout, privacy, objective, *settings))
         draws.batching = ready.batching
         if self._has_users_code():
-            say("your loss sees one record at a time. Whatever it keeps between records is outside the guarantee.")
+            say(
+                "your loss sees one record at a time, so class weights cancel in a weighted mean: multiply by them "
+                "instead. Whatever it keeps between records is outside the guarantee."
+            )
         terms = Terms(privacy, sampling, self._unit_name(self.train_dataset), sigma)
         ledger = self._account.open_stretch(terms, self.model)
         step = assembly.private_step(ready, self._layout, privacy, ledger, sampling, sigma)
@@ -231,16 +235,3 @@ class DPTrainer(EvaluatingTrainer, CheckpointingTrainer):
 
     def _bounds(self) -> Bounds:
         return assembly.bounds_for(self.model, self.privacy_args, self._account.clip_scales, self.args.device)
-
-
-class _Draw(dict[str, Tensor]):
-    """A draw, in the form of the mapping that Trainer passes around and, for raw metrics, counts tokens in."""
-
-    def __init__(self, batches: list[MicroBatch], is_counted: bool) -> None:
-        super().__init__(input_ids=torch.empty(0), attention_mask=torch.empty(0))
-        self.batches = batches
-        parts = [
-            part for batch in batches if is_counted for part in batch.alone or [batch.inputs] if "input_ids" in part
-        ]
-        for key in self if parts else ():
-            self[key] = torch.cat([part.get(key, torch.ones_like(part["input_ids"])).flatten() for part in parts])

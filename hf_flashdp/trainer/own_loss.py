@@ -20,6 +20,7 @@ from .checkpoints import temporarily
 class OwnLossTrainer(AccountedTrainer):
     per_example_loss: PerExampleLoss | None
     _same_loss_as: tuple[type, ...] = ()  # classes whose `compute_loss` is the model's own, with metrics added
+    _could_drop_own_loss = True
 
     def compute_loss(self, model: nn.Module, inputs: Record, return_outputs: bool = False, **kwargs: Any) -> Any:
         """Trainer's, or the mean of `per_example_loss`. In training, only a subclass's override calls it."""
@@ -49,7 +50,8 @@ class OwnLossTrainer(AccountedTrainer):
     def _objective(self, example: Callable[[], Record] | None = None) -> Objective:
         task = task_of(self.model)
         if own := self._own_loss():
-            why = (f"its loss is {own}", "The model's own loss, or per_example_loss=, would allow batches")
+            may_batch = task.inputs is not None and self._could_drop_own_loss
+            why = (f"it is trained with {own}", "per_example_loss= in its place may allow batches" * may_batch)
             return Unbatched(task, self._record_loss, why)
         if self.per_example_loss is None:
             return task

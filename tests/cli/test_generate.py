@@ -101,8 +101,11 @@ def test_an_adapter_shapes_the_samples(tmp_path, flags, notes):
     [
         ({}, "ε = 1.345, δ = 1e-05"),
         ({}, "insecure_seed was set"),
-        ({"starting_model_epsilon": 3.0}, "No total ε is known"),
-        ({"epsilon": 1e999}, "No privacy"),
+        ({"starting_model_epsilon": 3.0}, "No total ε can be stated"),
+        (
+            {"noise_multiplier": 0.0, "history": [{"noise_multiplier": 0.0, "sampling_rate": 1 / 3, "steps": 2}]},
+            "No privacy",
+        ),
     ],
     ids=str,
 )

@@ -1,11 +1,12 @@
 import json
+import shutil
 
 import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
 from hf_flashdp.cli import main
-from tests.helpers import DATA, launch, needs_data, tiny
+from tests.helpers import DATA, launch, needs_data, tiny, true_epsilon
 
 
 def result(folder, name="privacy.json"):
@@ -131,3 +132,26 @@ def test_the_fineweb_recipe_trains_at_reduced_size(tmp_path, flags):
     assert main(["train", "gpt2_fineweb_edu", *flags[2:6], *flags[8:], *smaller, *data]) == 0
     report = result(tmp_path)
     assert report["steps"] == 2 and 0.49 < report["epsilon"] <= 0.5 and "join_documents" in report["unit"]
+
+
+def test_a_continued_adapter_counts_its_base_and_a_configuration_alone_counts_nothing(tmp_path, flags, notes):
+    def steps(name, *start):
+        assert main(["train", *flags[2:], *start, "--train_file", notes, "--output_dir", str(tmp_path / name)]) == 0
+        return sum(
+            entry["steps"] for entry in json.loads((tmp_path / name / "privacy.json").read_text())["total_history"]
+        )
+
+    assert steps("full", *flags[:2]) == 2
+    assert steps("lora", "--model_name_or_path", str(tmp_path / "full"), "--lora_r", "2") == 4
+    assert steps("more", "--model_name_or_path", str(tmp_path / "lora")) == 6
+    assert steps("scratch", "--config_name", str(tmp_path / "full")) == 2
+    assert steps("tuned", *flags[:2], "--earlier_runs", str(tmp_path / "more"), str(tmp_path / "scratch")) == 10
+
+
+def test_a_private_evaluation_plans_for_the_commands_two_and_one_more(tmp_path, flags, notes, capsys):
+    options = ["--train_file", notes, "--validation_file", str(shutil.copy(notes, tmp_path / "ward.txt"))]
+    assert main(["train", *flags, *options]) == 2 and "private_eval_epsilon" in capsys.readouterr().err
+    assert main(["train", *flags, *options, "--private_eval_epsilon", "1"]) == 0
+    evaluations = [stretch for stretch in result(tmp_path)["stretches"] if stretch["kind"] == "evaluation"]
+    assert len(evaluations) == 2 and 0.99 < true_epsilon([(evaluations[0]["noise_multiplier"], 1, 3)], 1e-5) <= 1
+    assert not [key for key in result(tmp_path, "eval_results.json") if "second" in key or "runtime" in key]

@@ -5,9 +5,10 @@ import pytest
 import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
+from transformers import AutoModelForCausalLM, BitsAndBytesConfig, CLIPConfig, CLIPModel
 
 from hf_flashdp.clipping.tape import Tape
-from tests.helpers import VOCABULARY, assert_same, clipped_sum, make_trainer, records, reference, shaken, tiny
+from tests.helpers import VOCABULARY, assert_same, clipped_sum, flat, make_trainer, records, reference, shaken, tiny
 
 
 class Unusual(nn.Module):
@@ -124,8 +125,6 @@ def test_peft_methods_match(tmp_path, config):
 
 @pytest.mark.parametrize("bits", [4, 8])
 def test_qlora_matches(tmp_path, capsys, bits):
-    from transformers import AutoModelForCausalLM, BitsAndBytesConfig
-
     tiny("llama", hidden_size=64, intermediate_size=64, head_dim=32).save_pretrained(tmp_path / "base")
 
     def build():
@@ -140,3 +139,24 @@ def test_qlora_matches(tmp_path, capsys, bits):
     trainer.train()
     assert ("finds its outliers over the whole batch" in capsys.readouterr().err) == (bits == 8)
     assert_same({name: 4 * value for name, value in trainer.seen[0].items()}, reference(build(), records(), 1.0), 1e-3)
+
+
+def test_a_counter_that_the_forward_pass_keeps_gets_a_notice(tmp_path, capsys, model):
+    model.calls = 0
+    model.register_forward_pre_hook(lambda module, _: setattr(module, "calls", module.calls + 1))
+    make_trainer(tmp_path, model).train()
+    assert model.calls == 0 and capsys.readouterr().err.count("changes 'calls', which is put back") == 1
+
+
+def test_a_loss_that_contrasts_records_is_refused_unless_each_has_its_own_negatives(tmp_path):
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+    text, vision = sizes | {"vocab_size": VOCABULARY, "eos_token_id": 2}, sizes | {"image_size": 4, "patch_size": 2}
+    model = CLIPModel(CLIPConfig(text_config=text, vision_config=vision))
+
+    def collator(pairs):
+        ids = torch.tensor([[5 + n, 2] for n in range(pairs)])
+        return lambda _: {"input_ids": ids, "pixel_values": torch.rand(pairs, 3, 4, 4), "return_loss": True}
+
+    with pytest.raises(ValueError, match="contrasts the records of a batch"):
+        make_trainer(tmp_path, model, data_collator=collator(1)).train()
+    assert flat(clipped_sum(tmp_path, model, records(), data_collator=collator(2))).norm() > 0.1

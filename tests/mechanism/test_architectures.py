@@ -19,7 +19,7 @@ TASKS = {
     "Seq2SeqLM": auto.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES,
     "SequenceClassification": auto.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING_NAMES,
 }
-REFUSED = {}  # by type, with words of the refusal; docs/models.md names them too
+REFUSED = {"ibert": "changes the buffer"}  # by type, with words of the refusal; docs/models.md names them too
 VOCABULARY, MOST_PARAMETERS = 128, 8_000_000
 _SIZES = {
     32: "hidden_size d_model n_embd dim emb_dim embed_dim embedding_size word_embed_proj_dim pooler_hidden_size "
@@ -43,6 +43,7 @@ _SIZES = {
     "entity_vocab_size max_position_embeddings n_positions",
 }
 SIZES = {name: size for size, names in _SIZES.items() for name in names.split()}
+NEEDED = ("head_dim", "num_key_value_heads", "num_experts_per_tok", "n_routed_experts", "n_group", "topk_group")
 TOKENS = {"pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2, "decoder_start_token_id": 0}
 
 
@@ -54,12 +55,20 @@ def shrunk(config):
             changes[key] = {**value.to_dict(), **shrunk(value)}
         elif key in TOKENS:
             changes[key] = TOKENS[key]
-        elif key in SIZES and type(value) is int:
+        elif key in SIZES and (type(value) is int or (value is None and key in NEEDED)):
             changes[key] = SIZES[key]
         elif isinstance(value, float) and ("drop" in key or "jitter" in key):
             changes[key] = 0.0
         elif isinstance(value, list) and len(value) == layers:  # one layer of each of two kinds, where there are two
             changes[key] = [value[0], next((kind for kind in value if kind != value[0]), value[0])]
+    if "qk_rope_head_dim" in changes:
+        changes.pop("head_dim", None)
+    if getattr(config, "is_encoder_decoder", False):
+        changes |= TOKENS
+    if "attn_layer_period" in vars(config):
+        changes |= {"attn_layer_period": 2, "attn_layer_offset": 1}
+    if "expand" in vars(config) and "num_heads" in changes:
+        changes["num_heads"] = 4
     if "mamba_n_heads" in vars(config):
         changes |= {"mamba_n_heads": 4, "mamba_d_head": 8 if "mamba_d_ssm" in changes else 16}
     return changes
@@ -74,7 +83,7 @@ def build(task, kind):
     torch.manual_seed(0)
     model = model_class.from_config(config, dtype=torch.float32)
     for parameter in model.parameters():
-        parameter.data += 0.05 * torch.randn_like(parameter)
+        parameter.data += 0.02 * torch.randn_like(parameter)
     for module in model.modules():
         if isinstance(module, torch.nn.Dropout):
             module.p = 0.0

@@ -117,3 +117,13 @@ def test_dpo_matches_logs_no_rewards_and_counts_its_reference(tmp_path):
     assert set(trainer.state.log_history[0]) == {"epoch", "epsilon", "grad_norm", "learning_rate", "step"}
     trainer.evaluate(datasets.Dataset.from_list([{"prompt": "9:", "chosen": "c", "rejected": "d"}]))
     assert trainer.state.log_history[-1]["eval_num_tokens"] == 0
+
+
+def test_a_training_step_that_edits_its_inputs_is_refused(tmp_path):
+    class Editing(DPTrainer):
+        def training_step(self, model, inputs, num_items_in_batch=None):
+            inputs["input_ids"] = inputs["input_ids"].flip(0)
+            return super().training_step(model, inputs, num_items_in_batch)
+
+    with pytest.raises(ValueError, match="in the data collator or in compute_loss"):
+        make_trainer(tmp_path, cls=Editing).train()
