@@ -87,6 +87,7 @@ def build(task, kind):
     for module in model.modules():
         if isinstance(module, torch.nn.Dropout):
             module.p = 0.0
+    model.config.use_cache = False  # as Trainer sets it
     return model.train()
 
 
