@@ -67,6 +67,7 @@ class Batching:
     size: int  # the most rows in one, unless a single unit has more
     pad_token_id: int = 0
     pad: bool = True  # if not, only records of equal length share one
+    longest_padded: float = math.inf  # records longer than this are not padded, nor padded to
     together: bool = True  # if not, no two records share a pass
     has_floor: bool = True  # whether a unit can go through plain autograd; if not, it is a micro-batch of its own
 
@@ -120,7 +121,8 @@ class Batching:
         # A position that can attend to no real token attends to all, and so to the batch's padding too. Each
         # option of a multiple-choice record has padding of its own, but also a real first token, which all can see.
         masks = [value for key, value in record.items() if key.endswith("attention_mask")]
-        is_paddable = self.pad and all((mask[..., 0] if mask.ndim == 3 else mask).all() for mask in masks)
+        is_short = all(length_of(record, key) <= self.longest_padded for key in record if self.schema.axis(record, key))
+        is_paddable = self.pad and is_short and all((mask[..., 0] if mask.ndim == 3 else mask).all() for mask in masks)
 
         def shape(key: str) -> Hashable:
             if key in self.schema.own:

@@ -29,7 +29,7 @@ from .couplings import Reason
 from .trials import Coins, Result, Trials, evaluating
 
 _LENGTH = 5  # not a multiple of the 3 rows, so a token axis cannot pass for the batch axis
-_LONG = 37
+_LONG, _LONG_FOR_OWN_CODE = 37, 1024
 
 
 @dataclass(frozen=True)
@@ -80,10 +80,19 @@ def fastest_path(trials: Trials, objective: Objective, batching: Batching, rows_
         return path.slower(reason, together=False)
     if not rows_needed:
         return path
+    if couplings.has_own_code(model):
+        path = dataclasses.replace(path, batching=dataclasses.replace(batching, longest_padded=_longest(model)))
     batched = _mended(trials, path, _Experiments.batches)
     if batched.reason and (looped := subtrees.looped(batched.subtrees)) != batched.subtrees:
         batched = _mended(trials, dataclasses.replace(path, subtrees=looped), _Experiments.batches)
     return batched if batched.batching.together else path.slower(batched.reason or Reason(""), together=False)
+
+
+def _longest(model: nn.Module) -> int:
+    """The libraries' dependences on length are known, and read from the modules. Other code may have any threshold."""
+    wanted = _LONG_FOR_OWN_CODE if couplings.has_own_code(model) else _LONG
+    limit = getattr(text_config(model), "max_position_embeddings", None) or -1
+    return max(_LENGTH + 2, min(wanted, limit - 2) if limit > 0 else wanted)
 
 
 def _mended(trials: Trials, path: Path, experiment: Callable[["_Experiments"], Path]) -> Path:
@@ -119,11 +128,7 @@ class _Experiments:
         self.objective = path.objective.for_check()
         has_floor = path.batching.has_floor
         self.clipper = Clipper(self.model, self.objective, trials.plan, trials.autocast, path.subtrees, has_floor)
-        limit = getattr(text_config(self.model), "max_position_embeddings", None) or _LONG
-        generator, longest = (
-            torch.Generator().manual_seed(0),
-            max(_LENGTH + 2, min(_LONG, limit - 2 if limit > 0 else _LONG)),
-        )
+        generator, longest = torch.Generator().manual_seed(0), _longest(self.model)
         lengths = (_LENGTH,) * 4 + (_LENGTH - 2, longest)
         *self.equal, self.short, self.long = (self.objective.made_up(length, generator) for length in lengths)
         for record in (self.equal[1], self.short) if "input_ids" in self.short else ():

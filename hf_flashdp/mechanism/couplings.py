@@ -10,12 +10,23 @@ from typing import NamedTuple
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+_LIBRARIES = ("torch.", "transformers.", "peft.", "bitsandbytes.", "trl.")
+
 
 class Reason(NamedTuple):
     """Why a slower path runs, and what would make it faster."""
 
     why: str
     remedy: str = ""
+
+
+def has_own_code(model: nn.Module) -> bool:
+    """Whether any forward pass or hook is the user's own, or came with a checkpoint."""
+    for module in model.modules():
+        code = (type(module).forward, *module._forward_hooks.values(), *module._forward_pre_hooks.values())
+        if not all(str(getattr(getattr(part, "func", part), "__module__", "")).startswith(_LIBRARIES) for part in code):
+            return True
+    return False
 
 
 def needs_own_loss(model: nn.Module) -> Reason | None:

@@ -1,5 +1,6 @@
 """Which rows of a dataset are protected together."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -39,6 +40,14 @@ class Units:
         if self._rows is None:
             return [unit]
         return at_most(self._rows[self._starts[unit] : self._starts[unit + 1]], self._limit, random_bytes).tolist()
+
+    def are_in(self, dataset: Rows) -> bool:
+        """Whether any row of `dataset` has the id of one of these units. False if its rows have no ids."""
+        if self._keys is None or self.column is None:
+            return False
+        with forked_generators(bytes(32)), contextlib.suppress(ValueError, TypeError, IndexError):
+            return bool(np.isin(_keys(dataset, self.column), self._keys).any())
+        return False
 
     def without_id(self, row: object, index: int) -> object:
         """The row that was read at `index`, which must still be the same unit's."""

@@ -6,7 +6,8 @@ import unicodedata
 from collections.abc import Mapping
 
 # What tools write where a value is missing. Such a row may belong to someone who has other rows.
-_PLACEHOLDERS = frozenset({"nan", "NaN", "NaT", "None", "null", "NULL", "NA", "N/A", "n/a", "#N/A", "<NA>"})
+_PLACEHOLDERS = frozenset({"nan", "NaN", "NAN", "NaT", "NA", "none", "null", "n/a", "#n/a", "<na>"})  # Nan is a name
+_ROUNDED = "has an id that was rounded to a floating-point number (store ids as text)"
 _NUMBER = re.compile(r"([+-]?)(?=\.?\d)(\d*)\.?(\d*)(?:e([+-]?\d{1,9}))?", re.ASCII)
 _EXACT_BELOW = {"float16": 2**11, "bfloat16": 2**8, "float32": 2**24, "float64": 2**53}
 
@@ -28,11 +29,11 @@ def _spelling(value: object) -> str:
     if isinstance(value, list | tuple | set | Mapping):
         raise UnknownUnitError("has no single id")
     if isinstance(value, float) and abs(value) > _EXACT_BELOW.get(precision, 2**53):
-        raise UnknownUnitError("has an id that was rounded to a floating-point number (store ids as text)")
+        raise UnknownUnitError(_ROUNDED)
     if isinstance(value, float) and precision == "float32":
         value = f"{value:.7g}" if value % 1 else value
     text = value.decode(errors="surrogateescape") if isinstance(value, bytes) else str(value)
-    if text.strip() in _PLACEHOLDERS:
+    if text.strip() in _PLACEHOLDERS or text.strip().lower() in _PLACEHOLDERS - {"nan"}:
         raise UnknownUnitError("has a placeholder in place of an id")
     if not text.isascii():
         text = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", text).upper().casefold())
@@ -45,5 +46,7 @@ def _spelling(value: object) -> str:
         digits = (whole + fraction).lstrip("0")
         significant = digits.rstrip("0")
         power = int(exponent or 0) - len(fraction) + len(digits) - len(significant)
+        if "." in text and ((exponent and int(exponent) > len(fraction)) or float(text) > 2**53):
+            raise UnknownUnitError(_ROUNDED)  # as a spreadsheet prints a long one
         return f"{sign.strip('+')}{significant}e{power}" if significant else "0"
     return text

@@ -37,6 +37,7 @@ class Account:
         self.clip_scales: list[float] | None = None  # adaptive clipping's state
         self._inherited = History()  # the part of the history that came with the weights
         self._sources: set[tuple[str, str | None]] = set()
+        self._earlier_runs: set[str] = set()
         self._recorded: tuple[Path, list[Stretch]] | None = None
 
     def inherit(self, model: nn.Module) -> None:
@@ -48,9 +49,20 @@ class Account:
         self._inherited |= history
         self._add(history)
 
-    def count_earlier_runs(self, privacy: PrivacyArguments) -> None:
+    def take_on(self, model: nn.Module, history: History) -> None:
+        """`model` now depends on `history` too, and on all that this account holds."""
+        self.inherit(model)
+        self._add(history)
+        lineage.Mark(model).update(self.spending.history)
+
+    def count_earlier_runs(self, privacy: PrivacyArguments, afresh: bool = False) -> None:
         for folder in privacy.earlier_runs or ():
-            self._add(world.from_first(lambda: storage.read_folder(folder)))  # noqa: B023
+            if afresh or folder not in self._earlier_runs:
+                self._add(storage.read_folder(folder) | lineage.stored_at(folder))
+                self._earlier_runs.add(folder)
+
+    def mark_raw_metrics(self) -> None:
+        self._add(History(dataclasses.replace(stretch, log_raw_train_metrics=True) for stretch in self.spending.own))
 
     def start(self, run_folder: Path, unit: str) -> None:
         """Before a `train()` that resumes no checkpoint."""

@@ -53,8 +53,11 @@ class History:
     def __init__(self, stretches: Iterable[Stretch] = ()) -> None:
         self._by_id: dict[str, Stretch] = {}
         for stretch in stretches:
-            if stretch.id not in self._by_id or self._by_id[stretch.id].steps < stretch.steps:
-                self._by_id[stretch.id] = stretch
+            known = self._by_id.setdefault(stretch.id, stretch)
+            if known != stretch:
+                is_raw = known.log_raw_train_metrics or stretch.log_raw_train_metrics
+                longer = stretch if stretch.steps > known.steps else known
+                self._by_id[stretch.id] = dataclasses.replace(longer, log_raw_train_metrics=is_raw)
 
     def __iter__(self) -> Iterator[Stretch]:
         return iter(self._by_id.values())

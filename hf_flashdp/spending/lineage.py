@@ -11,6 +11,7 @@ It is written as a tuple, and only a list, which is what JSON gives back, counts
 import contextlib
 import functools
 import hashlib
+import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -43,15 +44,19 @@ def sources(model: nn.Module) -> set[tuple[str, str | None]]:
 
 
 def stored_at(source: str, revision: str | None = None) -> History:
-    """The history in a source's `privacy.json`. For format 1 there is no other trace."""
-    path = Path(source, storage.REPORT_NAME)
+    """The history in a source's files. The model may have been loaded with another configuration than its own."""
+    path, history = Path(source, storage.REPORT_NAME).expanduser(), History()
+    for name in ("config.json", "adapter_config.json"):
+        with contextlib.suppress(OSError, ValueError, AttributeError):
+            config = json.loads(path.with_name(name).read_bytes())
+            history |= _parsed(config.get(KEY) or (config.get("auto_mapping") or {}).get(KEY, []))
     if revision:
         with contextlib.suppress(OSError):
             path = Path(cached_file(source, storage.REPORT_NAME, revision=revision))
     try:
-        return storage.read_statement(path.parent).spending.history if path.is_file() else History()
+        return history | (storage.read_statement(path.parent).spending.history if path.is_file() else ())
     except ValueError:
-        return _unreadable(path.resolve())
+        return history | _unreadable(path.resolve())
 
 
 class Mark:

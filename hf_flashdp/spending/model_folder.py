@@ -10,39 +10,34 @@ from ..notices import say
 from . import model_card, storage
 
 WEIGHTS = ("model*.safetensors*", "pytorch_model*.bin*", "adapter_model.*")
-_CONFIGURATIONS = ("config.json", "adapter_config.json")  # by which the weights are found and loaded
 
 
 def weight_files(folder: Path) -> set[Path]:
-    """The model in `folder`, and its named adapters. A subfolder with a statement of its own is another model."""
-    found = {path.relative_to(folder) for pattern in (*WEIGHTS, "*/adapter_model.*") for path in folder.glob(pattern)}
-    return {path for path in found if len(path.parts) == 1 or not _stands_alone(folder / path.parent)}
-
-
-def _stands_alone(folder: Path) -> bool:
-    return folder.name.startswith(("checkpoint-", "_")) or (folder / storage.REPORT_NAME).is_file()
+    return {path.relative_to(folder) for pattern in WEIGHTS for path in folder.glob(pattern)}
 
 
 @contextlib.contextmanager
-def receiving_weights(folder: Path, statement: storage.Statement, is_source: bool) -> Iterator[None]:
+def receiving_weights(folder: Path, statement: storage.Statement, is_source: bool, is_adapter: bool) -> Iterator[None]:
     """Write `statement`, for the weights that the body saves. `is_source`: the model was loaded from `folder`.
 
     Weights that it does not describe are first moved aside with their own statement. If the new ones replace them
     file for file, as Trainer would, they are then deleted; if the save fails, they come back.
     """
     old = weight_files(folder)
+    base = {path for path in old if is_source and is_adapter and not path.name.startswith("adapter_")}
+    old -= base
     aside = _move_aside(folder, old) if old and not _is_described(folder, statement, is_source) else None
     try:
         storage.write_statement(folder, statement)
         yield
     except BaseException:
-        if aside or not old:
-            for path in (*weight_files(folder), Path(storage.REPORT_NAME)):
+        if aside or not (old or base):
+            for path in (*weight_files(folder) - base, Path(storage.REPORT_NAME)):
                 (folder / path).unlink(missing_ok=True)
         if aside:
-            for path in [path for path in aside.rglob("*") if path.is_file()]:
-                path.replace(folder / path.relative_to(aside))
-            shutil.rmtree(aside)
+            for path in list(aside.iterdir()):
+                path.replace(folder / path.name)
+            aside.rmdir()
         raise
     model_card.write_statement(folder, statement)
     if aside and old <= weight_files(folder):
@@ -63,9 +58,10 @@ def _is_described(folder: Path, statement: storage.Statement, is_source: bool) -
 def _move_aside(folder: Path, weights: set[Path]) -> Path:
     names = (f"_previous-{number}" for number in itertools.count(1))  # Trainer does not push names that begin with _
     aside = folder / next(name for name in names if not (folder / name).exists())
-    others = [Path(name) for name in (storage.REPORT_NAME, model_card.PLOT_NAME, *_CONFIGURATIONS)]
+    configurations = {"adapter_config.json" if path.name.startswith("adapter_") else "config.json" for path in weights}
+    others = [Path(name) for name in (storage.REPORT_NAME, model_card.PLOT_NAME, *configurations)]
+    aside.mkdir()
     for path in (*weights, *(path for path in others if (folder / path).is_file())):
-        (aside / path).parent.mkdir(parents=True, exist_ok=True)
         (folder / path).rename(aside / path)
     if (folder / model_card.CARD_NAME).is_file():
         shutil.copy(folder / model_card.CARD_NAME, aside)

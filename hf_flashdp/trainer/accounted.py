@@ -30,6 +30,8 @@ class AccountedTrainer(Trainer):
     def privacy_report(self) -> PrivacyReport:
         """The guarantee for the model as it is now."""
         self._inherit()
+        self.privacy_args.__post_init__()
+        self._account.count_earlier_runs(self.privacy_args)
         return self._account.report(self._account.terms or self._planned_terms())
 
     def get_total_train_batch_size(self, args: TrainingArguments) -> int:
@@ -58,6 +60,8 @@ class AccountedTrainer(Trainer):
 
     def _record_release(self) -> None:
         """Every release puts the count on disk first."""
+        if self.privacy_args.log_raw_train_metrics:  # it may have been set since training
+            self._account.mark_raw_metrics()
         if self.args.should_save:
             self._account.record(Path(self.args.output_dir))
 

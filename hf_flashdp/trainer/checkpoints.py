@@ -8,13 +8,15 @@ from functools import partial
 from pathlib import Path
 
 from torch import nn
-from transformers import Trainer, TrainerState
+from transformers import TrainerState
 from transformers.trainer import TRAINER_STATE_NAME
 from transformers.trainer_utils import rotate_checkpoints
 
 from ..parallel import world
-from ..parallel.layout import Layout
+from ..parallel.layout import Stock
+from ..spending import lineage
 from ..spending.files import flush_to_disk
+from .accounted import AccountedTrainer
 
 _STAGING = "_saving"  # Trainer does not push names that begin with an underscore
 _REPLACED = "-replaced"
@@ -53,8 +55,7 @@ def step_of(checkpoint: Path) -> int:
         ) from None
 
 
-class CheckpointingTrainer(Trainer):
-    _layout: Layout
+class CheckpointingTrainer(AccountedTrainer):
     _staging: Path | None = None
 
     def _get_output_dir(self, trial: object) -> str:
@@ -72,7 +73,7 @@ class CheckpointingTrainer(Trainer):
                 super()._save_checkpoint(model, trial)
             best = run_folder / f"checkpoint-{self.state.best_global_step}"
             world.barrier()
-            if best == final or best.is_dir():
+            if best == final or self._is_own(best):
                 self.state.best_model_checkpoint = str(best)
             if self.args.should_save:
                 self.state.save_to_json(staging / name / TRAINER_STATE_NAME)
@@ -91,6 +92,15 @@ class CheckpointingTrainer(Trainer):
                 use_mtime=True,
             )
 
+    def _is_own(self, checkpoint: Path) -> bool:
+        """A reused output_dir may hold another run's checkpoint for a step that this run evaluated and did not save."""
+        return bool(lineage.stored_at(str(checkpoint)).ids & self._account.spending.own_ids)
+
+    def _restore_weights(self, folder: str, stock: Stock) -> None:
+        """The model is marked first: whatever fails from here on, it holds these weights."""
+        self._account.take_on(self.model, lineage.stored_at(str(folder)))
+        self._layout.restore_weights(self.model, folder, stock)
+
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         stock = partial(super()._save_optimizer_and_scheduler, output_dir)
         self._layout.save_optimizer(self.optimizer, self.lr_scheduler, Path(output_dir), stock)
@@ -102,10 +112,10 @@ class CheckpointingTrainer(Trainer):
 
     def _load_from_checkpoint(self, resume_from_checkpoint: str, model: nn.Module | None = None) -> None:
         stock = partial(super()._load_from_checkpoint, resume_from_checkpoint, model)
-        self._layout.restore_weights(self.model, resume_from_checkpoint, stock)
+        self._restore_weights(resume_from_checkpoint, stock)
 
     def _load_best_model(self) -> None:
-        self._layout.restore_weights(self.model, self.state.best_model_checkpoint, super()._load_best_model)
+        self._restore_weights(self.state.best_model_checkpoint, super()._load_best_model)
 
 
 def _move_into_place(draft: Path, final: Path) -> None:

@@ -150,7 +150,8 @@ class DPTrainer(EvaluatingTrainer, CheckpointingTrainer):
             raise RuntimeError("A private step runs only inside train(), on its own draws, with DPCallback in place.")
         if callable(getattr(self.optimizer, "train", None)):
             self.optimizer.train()
-        return self._session.take_step(inputs.batches)
+        with self._seeing_private_data(self.privacy_args.log_raw_train_metrics):
+            return self._session.take_step(inputs.batches)
 
     def floating_point_ops(self, inputs: dict[str, Tensor]) -> int:
         return super().floating_point_ops(inputs) if self.privacy_args.log_raw_train_metrics else 0
@@ -230,7 +231,7 @@ class DPTrainer(EvaluatingTrainer, CheckpointingTrainer):
         refusals.refuse(refusals.argument_problems(self.args, self.privacy_args))
         refusals.refuse(refusals.trainer_problems(self, DPTrainer))
         refuse_unsafe_model(self.model)
-        self._account.count_earlier_runs(self.privacy_args)
+        self._account.count_earlier_runs(self.privacy_args, afresh=True)
         self._refuse_unsafe_evaluation()
 
     def _bounds(self) -> Bounds:

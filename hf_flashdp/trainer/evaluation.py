@@ -19,8 +19,8 @@ from ..mechanism.units import Rows
 from ..notices import counted, say
 from ..parallel import world
 from ..privacy.randomness import Secret
-from ..spending import lineage
 from ..spending.budget import Sampling, evaluation_allowance
+from ..spending.history import History
 from .overlap import Overlap
 from .own_loss import OwnLossTrainer
 from .saving import SavingTrainer
@@ -108,7 +108,12 @@ class EvaluatingTrainer(OwnLossTrainer, SavingTrainer):
             or privacy.log_raw_train_metrics
         ):
             for rows in _by_prefix(dataset, "").values():
-                self._overlap.refuse_copies(rows, self.train_dataset, privacy.privacy_unit_column)  # type: ignore[arg-type]
+                self._overlap.refuse_copies(rows, self.train_dataset, privacy.privacy_unit_column)
+                if hasattr(rows, "__len__") and self._training_units().are_in(rows):
+                    self._overlap.say_once(
+                        "some evaluation rows have the id of a training unit. They are taken to be public: if they "
+                        "are that person's private rows, set private_eval_epsilon."
+                    )
 
     @contextlib.contextmanager
     def _saving_before_a_refusal(self) -> Iterator[None]:
@@ -153,10 +158,10 @@ class EvaluatingTrainer(OwnLossTrainer, SavingTrainer):
                 )
         metrics: dict[str, float] = {}
         for prefix, rows in sets.items():
-            means = self._noised_means(rows, sigma)
-            self._inherit()
+            with self._seeing_private_data(is_raw=False):
+                means = self._noised_means(rows, sigma)
             self._account.charge_evaluation(self.privacy_args, self._unit_name(rows), sigma, delta)
-            lineage.Mark(self.model).update(self._account.spending.history)  # it may choose which weights are kept
+            self._account.take_on(self.model, History())  # it may choose which weights are kept
             metrics |= {f"{prefix}_{name}": value for name, value in zip(("loss", "accuracy"), means, strict=False)}
         self.log(metrics)
         self.control = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)

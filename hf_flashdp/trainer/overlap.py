@@ -8,7 +8,8 @@ import hashlib
 import itertools
 import numbers
 import random
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sized
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -18,6 +19,10 @@ from ..mechanism.units import Rows
 from ..notices import say
 from ..privacy.randomness import forked_generators
 
+if TYPE_CHECKING:
+    import datasets
+
+View = Callable[[Rows], Iterator[object]]
 _MOST_DIGESTS = 2**22  # of a larger evaluation set, a share of the digests is kept: the same share of both sets
 _CHUNK = 1024
 _TOKENS = ("input_ids", "prompt_ids")
@@ -29,17 +34,31 @@ class Overlap:
     def __init__(self) -> None:
         self._passed: set[object] = set()
 
-    def refuse_copies(self, evaluation: Iterable[object], training: Rows, unit_column: str | None) -> None:
+    def say_once(self, notice: str) -> None:
+        if notice not in self._passed:
+            self._passed.add(notice)
+            say(notice)
+
+    def refuse_copies(self, evaluation: Rows, training: Rows, unit_column: str | None) -> None:
+        """A transform may be random, or may be what makes two sets alike, so both sides of one are compared."""
+        tables = _table(evaluation), _table(training)
+        has_transform = any(getattr(table, "format", {}).get("type") == "custom" for table in tables)
+        if None not in tables:
+            self._compare(evaluation, training, unit_column, _stored)
+        if None in tables or has_transform:
+            self._compare(evaluation, training, unit_column, _presented)
+
+    def _compare(self, evaluation: Rows, training: Rows, unit_column: str | None, rows: View) -> None:
         with forked_generators(bytes(32)):
-            fields = _fields(next(_rows(evaluation), None), next(_rows(training), None), unit_column)
+            fields = _fields(next(rows(evaluation), None), next(rows(training), None), unit_column)
             stride = 1 + (len(evaluation) // _MOST_DIGESTS if isinstance(evaluation, Sized) else 0)
-            held_out = np.concatenate([np.empty(0, np.uint64), *_digests(evaluation, fields, stride)])
-            pair = (hashlib.sha256(held_out.tobytes()).digest(), id(training), len(training))
+            held_out = np.concatenate([np.empty(0, np.uint64), *_digests(rows(evaluation), fields, stride)])
+            pair = (hashlib.sha256(held_out.tobytes()).digest(), id(training), len(training), rows)
             if pair in self._passed or not len(held_out):
                 return
             distinct, repeats = np.unique(held_out, return_counts=True)
             is_shared, shared, seen = np.zeros(len(distinct), bool), 0, 0
-            for digests in _digests(training, fields, stride):
+            for digests in _digests(rows(training), fields, stride):
                 places = np.searchsorted(distinct, digests).clip(max=len(distinct) - 1)
                 found = distinct[places] == digests
                 is_shared[places[found]], shared, seen = True, shared + found.sum(), seen + len(digests)
@@ -50,23 +69,32 @@ class Overlap:
                 "private_eval_epsilon to add noise; or, if the shared rows are public, set eval_data_is_public."
             )
         if shared:
-            say("some evaluation rows are also training rows. They are taken to be public: ε does not cover them.")
+            self.say_once(
+                "some evaluation rows are also training rows. They are taken to be public: ε does not cover them."
+            )
         self._passed.add(pair)
 
 
-def _rows(dataset: Iterable[object] | Rows) -> Iterator[object]:
-    """As they are stored, where that can be had: before any format, decoding or random transform."""
-    if isinstance(dataset, torch.utils.data.Subset) and hasattr(dataset.dataset, "select"):
-        dataset = dataset.dataset.select(list(map(int, dataset.indices)))
-    if hasattr(dataset, "with_format") and hasattr(dataset, "iter"):
-        for table in dataset.with_format("arrow").iter(64):
-            yield from table.to_pylist()
-    elif isinstance(dataset, list | tuple | torch.utils.data.IterableDataset) or not hasattr(dataset, "__getitem__"):
+def _table(dataset: object) -> "datasets.Dataset | None":
+    """The `datasets` object that holds these rows, if there is one."""
+    if isinstance(dataset, torch.utils.data.Subset) and hasattr(inner := _table(dataset.dataset), "select"):
+        return inner.select(list(map(int, dataset.indices)))  # type: ignore[union-attr]
+    return dataset if hasattr(dataset, "with_format") and hasattr(dataset, "iter") else None
+
+
+def _stored(dataset: Rows) -> Iterator[object]:
+    """Before any format, decoding or transform."""
+    for batch in _table(dataset).with_format("arrow").iter(64):  # type: ignore[union-attr]
+        yield from batch.to_pylist()
+
+
+def _presented(dataset: Rows) -> Iterator[object]:
+    if isinstance(dataset, list | tuple | torch.utils.data.IterableDataset) or not hasattr(dataset, "__getitem__"):
         yield from dataset  # type: ignore[misc]
-    else:
-        for index in range(len(dataset)):  # type: ignore[arg-type]
-            random.seed(0), np.random.seed(0), torch.default_generator.manual_seed(0)  # one row, one augmentation
-            yield dataset[index]
+        return
+    for index in range(len(dataset)):
+        random.seed(0), np.random.seed(0), torch.default_generator.manual_seed(0)  # one row, one augmentation
+        yield dataset[index]
 
 
 def _fields(one: object, other: object, unit_column: str | None) -> list[str] | None:
@@ -87,8 +115,8 @@ def _is_target(row: Mapping[str, object]) -> bool:
     return isinstance(labels, list) and isinstance(ids, list) and len(labels) != len(ids)
 
 
-def _digests(dataset: Iterable[object] | Rows, fields: list[str] | None, stride: int) -> Iterator[NDArray[np.uint64]]:
-    rows = _rows(dataset) if fields != [] else iter(())
+def _digests(rows: Iterator[object], fields: list[str] | None, stride: int) -> Iterator[NDArray[np.uint64]]:
+    rows = rows if fields != [] else iter(())
     while chunk := b"".join(_digest(row, fields) for row in itertools.islice(rows, _CHUNK)):
         digests = np.frombuffer(chunk, np.uint64)
         yield digests[digests % stride == 0]

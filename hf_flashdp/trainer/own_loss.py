@@ -64,13 +64,11 @@ class OwnLossTrainer(AccountedTrainer):
         """As Trainer would call it if this record were the whole batch of the only process."""
         is_counted = labels is not None and (self.model_accepts_loss_kwargs or self.compute_loss_func is not None)
         count = torch.full((), labels or 0, device=self.args.device) if is_counted else None
-        with self._seeing_private_data():
-            return self.compute_loss(model, self._prepare_inputs(record), num_items_in_batch=count)
+        return self.compute_loss(model, self._prepare_inputs(record), num_items_in_batch=count)
 
     @contextlib.contextmanager
-    def _seeing_private_data(self) -> Iterator[None]:
+    def _seeing_private_data(self, is_raw: bool) -> Iterator[None]:
         """What the loss logs or tallies is dropped. It gathers nothing: processes draw unequal shares."""
-        is_raw = self.privacy_args.log_raw_train_metrics
         tallies = {} if is_raw else {key: copy.deepcopy(vars(self)[key]) for key in _TRL_TALLIES if key in vars(self)}
         with (
             temporarily(self, _is_muted=not is_raw, current_gradient_accumulation_steps=1, **tallies),

@@ -65,13 +65,14 @@ class SavingTrainer(AccountedTrainer):
 
     @contextlib.contextmanager
     def _receiving(self, folder: Path) -> Iterator[storage.Statement]:
-        report = self.privacy_report()
         self._record_release()
+        report = self.privacy_report()
         settings = {"base model": getattr(self.model, "name_or_path", None) or "none"}
         settings |= {name: getattr(value := getattr(self.args, name), "value", value) for name in _CARD_SETTINGS}
         statement = storage.Statement(report, self._account.spending, self._layout.name, self._clip_scales(), settings)
         is_source = folder.resolve() in {Path(source).resolve() for source, _ in lineage.sources(self.model)}
-        with self._users_accumulation(), model_folder.receiving_weights(folder, statement, is_source):
+        is_adapter = hasattr(self.model, "peft_config")  # which needs the base that it was loaded on
+        with self._users_accumulation(), model_folder.receiving_weights(folder, statement, is_source, is_adapter):
             yield statement
 
     def _users_accumulation(self) -> contextlib.AbstractContextManager[None]:

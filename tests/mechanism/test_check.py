@@ -175,6 +175,14 @@ def test_a_bypass_that_only_real_data_triggers_takes_the_floor_without_a_word(tm
     assert "will pass through" not in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("threshold", [50, 1030])
+def test_a_users_code_is_never_padded_beyond_the_length_that_was_checked(tmp_path, threshold):
+    model = tiny(max_position_embeddings=1100, num_hidden_layers=1)
+    model.transformer.h[0].mlp = Around(lambda self, x: self.inner(x) * (3 if x.shape[1] > threshold else 1))
+    data = records((4, 9, 7, threshold + 9))
+    assert_same(clipped_sum(tmp_path, model, data), reference(model, data, 1.0))
+
+
 def test_a_frozen_batch_norm_in_eval_mode_stays_so(tmp_path):
     check(
         tmp_path, with_mlp(Around(lambda self, x: self.inner(x.mT).mT, nn.BatchNorm1d(16).requires_grad_(False).eval()))

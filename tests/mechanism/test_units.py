@@ -31,7 +31,7 @@ def count(*ids):
         (True, 1, "true"),
         (0, -0.0, "0.00"),
         (0.1, np.float32(0.1), ".10"),
-        (10**20, "1e20", "100000000000000000000.0"),
+        (10**20, "1e20"),
         (uuid.UUID(int=0xABC), str(uuid.UUID(int=0xABC)).upper()),
         (("a", 1), ("A", "1")),
     ],
@@ -48,7 +48,22 @@ def test_different_ids_stay_apart():
 
 @pytest.mark.parametrize(
     "value",
-    [None, "", " \t", "\u200b", float("nan"), "NULL", "N/A", [91], {"a": 91}, 9.1e18, np.float32(9.1e8)],
+    [
+        None,
+        "",
+        " \t",
+        "\u200b",
+        float("nan"),
+        "NULL",
+        "None ",
+        "N/a",
+        "9.12345E+11",
+        "9123456789012345700.0",
+        [91],
+        {"a": 91},
+        9.1e18,
+        np.float32(9.1e8),
+    ],
     ids=repr,
 )
 def test_an_id_that_names_nobody_for_sure_is_refused_without_being_quoted(value):

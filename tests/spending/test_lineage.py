@@ -227,3 +227,50 @@ def test_every_epsilon_in_a_log_line_is_rounded_up_and_the_total_is_among_them(t
     for line, exact in zip(lines, history, strict=True):
         shown = json.loads(line.replace("'", '"'))
         assert all(0 <= float(shown[key]) - exact[key] < 1e-3 for key in ("epsilon", "total_epsilon"))
+
+
+def test_the_best_model_is_never_another_runs_checkpoint(tmp_path):
+    class SecondIsBest(TrainerCallback):
+        def on_evaluate(self, args, state, control, metrics, **_):
+            metrics["eval_loss"] = abs(state.global_step - 2)
+
+    run(tmp_path, sigma=0.7, args={"save_strategy": "steps", "save_steps": 2})
+    args = {"eval_strategy": "steps", "eval_steps": 2, "save_strategy": "steps", "save_steps": 4}
+    options = {"eval_dataset": records([6], 1), "callbacks": [SecondIsBest()]}
+    trainer = run(tmp_path, steps=4, args=args | {"load_best_model_at_end": True}, **options)
+    assert torch.equal(trainer.model.lm_head.weight.cpu(), load(tmp_path / "checkpoint-4").lm_head.weight)
+
+
+def test_a_resume_that_is_refused_leaves_the_loaded_weights_marked(tmp_path):
+    budget, model = {"target_epsilon": 3.0, "noise_multiplier": None}, tiny(num_hidden_layers=1)
+    first = run(tmp_path, privacy=budget, args={"save_strategy": "steps", "save_steps": 2})
+    with pytest.raises(ValueError, match="allows no step"):
+        run(tmp_path, model, 9, privacy=budget, resume=True)
+    assert run(tmp_path / "next", model, 0).privacy_report().total_epsilon == first.privacy_report().epsilon
+
+
+def test_a_folders_configuration_counts_even_if_the_model_is_loaded_with_another(tmp_path):
+    folder = plainly_saved(run(tmp_path / "first").model, tmp_path / "plain")
+    assert_total(
+        run(tmp_path / "next", load(folder, config=tiny(num_hidden_layers=1).config), 0).privacy_report(), (2.0, 2)
+    )
+
+
+def test_earlier_runs_and_raw_metrics_count_when_they_are_set_after_training(tmp_path):
+    run(tmp_path / "tuning")
+    trainer = run(tmp_path / "last")
+    trainer.privacy_args.earlier_runs, trainer.privacy_args.log_raw_train_metrics = [tmp_path / "tuning"], True
+    trainer.evaluate(DATA)
+    trainer.privacy_args.log_raw_train_metrics = False
+    trainer.save_model()
+    assert_total(storage.read_statement(tmp_path / "last").report, (2.0, 4))
+    assert stored(tmp_path / "last")["log_raw_train_metrics"]
+
+
+def test_an_adapter_saved_beside_its_base_or_above_another_moves_neither(tmp_path):
+    plainly_saved(tiny("llama"), tmp_path)
+    trainers = [run(tmp_path, get_peft_model(load(tmp_path), LoraConfig(r=2))) for _ in range(2)]
+    plainly_saved(trainers[0].model, tmp_path / "exported")
+    for trainer in trainers:
+        trainer.save_model()
+    assert all(AutoPeftModel.from_pretrained(folder) for folder in (tmp_path, tmp_path / "exported"))

@@ -14,6 +14,7 @@ from tests.helpers import make_trainer, own_loss, records, tiny, true_epsilon
 
 TRAIN, HELD_OUT = records([6] * 20), records([7, 5, 9, 4], seed=1)
 TABLE = datasets.Dataset.from_list(TRAIN)
+SHIFTED = TABLE.with_transform(lambda rows: {"tokens": [[token + 1 for token in row] for row in rows["input_ids"]]})
 PRIVATE = {"noise_multiplier": 1.0, "private_eval_epsilon": 2.0}
 
 
@@ -39,10 +40,24 @@ def padded(row):
         (TABLE, TABLE.shuffle(seed=0).select(range(3)).add_column("note", list("abc")).with_format("numpy")),
         (TABLE, TABLE.to_iterable_dataset()),
         (TABLE.with_transform(lambda rows: {"input_ids": torch.rand(len(rows["labels"]))}), TABLE.select([4])),
+        (SHIFTED, [SHIFTED[2]]),
+        (SHIFTED, torch.utils.data.ConcatDataset([SHIFTED])),
         (Augmented(), torch.utils.data.Subset(Augmented(), [3, 9])),
         ([{"text": f"note {n}", "idx": n} for n in range(9)], [{"text": "note 4", "idx": 0, "label": 1}]),
     ],
-    ids=["arrays", "padded", "a tenth of training", "a tenth of it", "view", "stream", "transform", "random", "text"],
+    ids=[
+        "arrays",
+        "padded",
+        "a tenth of training",
+        "a tenth of it",
+        "view",
+        "stream",
+        "transform",
+        "its rows",
+        "joined",
+        "random",
+        "text",
+    ],
 )
 def test_a_copy_of_training_rows_is_refused_in_any_form(training, copy):
     with pytest.raises(ValueError, match="shares over a tenth"):
@@ -172,3 +187,21 @@ def test_reading_a_dataset_that_augments_leaves_the_public_generators_alone(tmp_
         trainer.train()
         states.append((torch.rand(()).item(), np.random.rand()))
     assert states[0] == states[1]
+
+
+def test_other_rows_of_a_training_unit_get_a_notice(tmp_path, capsys):
+    train, held_out = ([{**row, "user": f"p{n}"} for n, row in enumerate(rows)] for rows in (TRAIN, HELD_OUT))
+    make_trainer(
+        tmp_path, None, train, {"privacy_unit_column": "user", "max_records_per_unit": 1}, eval_dataset=held_out
+    )
+    assert "have the id of a training unit" in capsys.readouterr().err
+
+
+def test_a_loss_logs_nothing_from_training_or_from_a_private_evaluation(tmp_path):
+    def loss(outputs, labels):
+        trainer.log({"raw": 1.0})
+        return outputs.logits.square().mean((1, 2))
+
+    trainer = make_trainer(tmp_path, None, TRAIN, PRIVATE, per_example_loss=loss)
+    trainer.train(), trainer.evaluate(HELD_OUT)
+    assert len(trainer.state.log_history) == 2 and not any("raw" in entry for entry in trainer.state.log_history)
