@@ -146,6 +146,8 @@ class _Experiments:
     def single(self, own: Result | Tensor) -> Path:
         with self.clipper.attached():
             result = self._run(self.equal[0])
+            longer = self.objective.made_up(min(_LONG, _longest(self.model)), torch.Generator())
+            self.trials.allow_for_rounding(self.clipper, [self._stack(self.equal[0]), self._stack(longer)])
         if not self.trials.same_losses(result.losses, own.losses if isinstance(own, Result) else own):
             return self.path.slower(Reason("its loss is not its task's usual one"))
         if isinstance(own, Result) and not self.trials.same_gradients(result, own):

@@ -44,7 +44,8 @@ class Trials:
         self.autocast = autocast if is_flash or needs_autocast else None
         dtypes = {self.autocast, *(p.dtype for p in model.parameters() if p.is_floating_point())} - {None}
         self.rounding = max(torch.finfo(dtype).eps for dtype in dtypes)  # type: ignore[arg-type]
-        self.tolerance = 0.05 if self.rounding > 1e-6 else 1e-3 if self.device.type == "cpu" else 1e-2  # TF32
+        self.is_half = self.rounding > 1e-6
+        self.tolerance = 0.04 if self.is_half else 1e-3 if self.device.type == "cpu" else 1e-2  # TF32
         self._totals: dict[str, Tensor] = {}
         room = _COMPARED_ELEMENTS
         for name, shape in sorted(plan.shapes.items(), key=lambda item: item[1].numel()):
@@ -84,11 +85,41 @@ class Trials:
 
     def same_gradients(self, actual: Result, expected: Result) -> bool:
         """Equal norms alone would let through a large error at right angles to the gradient."""
-        error = (actual.gradient - expected.gradient).norm()
-        return self.same_norms(actual.norms, expected.norms) and not error > self.tolerance * expected.gradient.norm()
+        if self.is_half:  # among hundreds of groups, some norm is always rounded badly
+            return not _error(actual, expected) > self.tolerance
+        return self.same_norms(actual.norms, expected.norms) and not _error(actual, expected) > self.tolerance
+
+    def allow_for_rounding(self, clipper: Clipper, batches: Sequence[MicroBatch]) -> None:
+        """In 16 bits, a batch of another shape rounds differently, and a deep model magnifies that.
+
+        How much is measured, by changing the last bit of its first layer's output. Only so much error is let through.
+        """
+
+        def nudge(_: nn.Module, __: object, output: object) -> object:
+            if nudged or not isinstance(output, Tensor) or not output.is_floating_point():
+                return None
+            nudged.append(True)
+            signs = torch.arange(output.numel(), device=output.device).view(output.shape).float().square().sin().sign()
+            return (output * (1 + self.rounding * signs)).to(output.dtype)
+
+        errors = [self.tolerance / 2]  # it only grows
+        for batch in batches if self.is_half else ():
+            plain, nudged = self.run(clipper, batch), list[bool]()
+            with contextlib.ExitStack() as hooks:
+                for module in self.model.modules():
+                    if module._parameters:
+                        hooks.enter_context(module.register_forward_hook(nudge))
+                errors.append(_error(self.run(clipper, batch), plain))
+        self.tolerance = 2 * max(errors)
 
     def _same_randomness(self) -> contextlib.AbstractContextManager[None]:
         return forked_generators(bytes(32), self.device)
+
+
+def _error(actual: Result, expected: Result) -> float:
+    """Relative: the larger of the gradient's and the norms'."""
+    pairs = ((actual.gradient, expected.gradient), (actual.norms, expected.norms))
+    return max(float((one - two).norm() / two.norm().clamp(min=1e-30)) for one, two in pairs)
 
 
 @contextlib.contextmanager

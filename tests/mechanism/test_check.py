@@ -248,3 +248,10 @@ def test_a_registered_rule_is_used(tmp_path, monkeypatch):
     register_rule(Gain, lambda *args: {name: value.sum(0) for name, value in gradients(*args).items()})
     with pytest.raises(ValueError, match="The rule for Gain must return 'gain'"):
         check(tmp_path, with_mlp(Gain()))
+
+
+@pytest.mark.parametrize(("leak", "path"), [(0.0, "go in batches"), (0.3, "of the same length")])
+def test_in_bfloat16_a_slight_dependence_on_padding_is_still_found(tmp_path, capsys, leak, path):
+    model = with_mlp(Around(lambda self, x: self.inner(x - leak * x.mean(1, keepdim=True))))
+    make_trainer(tmp_path, model.bfloat16()).train()
+    assert path in capsys.readouterr().err
