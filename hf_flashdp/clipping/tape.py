@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from flashdp_kernels import Backend, Clip, Gradient, Measured, Term, clipped_sum, measure
+from flashdp_kernels import Backend, Clip, Dense, Gradient, Measured, Term, clipped_sum, measure
 
 from .batches import MicroBatch
 from .bounds import Bounds
@@ -83,8 +83,10 @@ class Tape:
             self._clip(group)
             return
         streamed = self._streams[group][0] if group in self._streams else ()
-        for name in gradients:  # book-keeping: the group must wait, but this norm need not
-            if not self._awaited[name] and name not in streamed:
+        is_layer = len(self.plan.groups[group]) <= 2  # a weight and its bias cost fewer launches together
+        for name, gradient in gradients.items():  # book-keeping: the group must wait, but this norm need not
+            may_wait = is_layer and isinstance(gradient, Dense) and gradient.disposable
+            if not self._awaited[name] and name not in streamed and not may_wait:
                 uses = self._uses.pop(name)
                 self._measured[name] = measure(self.plan.backend, self.plan.shapes[name], uses, must_keep=True)
 

@@ -24,11 +24,13 @@ class Call:
 
     def constant(self, attribute: str) -> Tensor:
         """A parameter's value, outside the graph."""
-        return getattr(self.module, attribute).detach()
+        value = self.module._parameters.get(attribute)  # several times faster than getattr
+        return (getattr(self.module, attribute) if value is None else value).detach()
 
     def optional(self, attribute: str) -> Tensor | None:
         """`constant`, or None if the module has no such parameter."""
-        value = getattr(self.module, attribute, None)
+        parameters = self.module._parameters
+        value = parameters[attribute] if attribute in parameters else getattr(self.module, attribute, None)
         return None if value is None else value.detach()
 
     def by_row(self, value: Tensor, feature_dims: int) -> Tensor:
