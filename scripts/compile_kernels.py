@@ -146,6 +146,7 @@ def check(name):
         is_thin = options.num_warps < 8
         problems = {
             "spills registers": spills,
+            "needs too many registers": target.backend == "cuda" and registers * 32 * options.num_warps > 2**16,
             "needs too much shared memory": compiled.metadata.shared > shared_limit * 1024,
             "has no tensor-core instruction": "left" in source.signature
             and "16" in operand

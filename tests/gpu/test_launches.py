@@ -43,7 +43,9 @@ def per_block(folder, monkeypatch, kind, private, bf16):
     """What one more block adds to one micro-batch of the second step."""
     counts, with_grid = [], KernelInterface.__getitem__
     for layers in (1, 2):
-        launches, model, data = Launches(), tiny(kind, num_hidden_layers=layers), records((8,) * 4)
+        # With grouped heads, whether PyTorch's attention is one launch depends on the device and the precision.
+        model = tiny(kind, num_hidden_layers=layers, num_key_value_heads=2)
+        launches, data = Launches(), records((4,) * 4)
         monkeypatch.setattr(KernelInterface, "__getitem__", lambda *a, to=launches: to.of_triton(with_grid(*a)))
         args = {"bf16": bf16, "max_steps": 2}
         if private:
@@ -65,7 +67,7 @@ def per_block(folder, monkeypatch, kind, private, bf16):
         ("gpt2", False, 36),
         ("llama", False, 52),
         pytest.param("gpt2", True, 54, marks=needs_gpu),
-        pytest.param("llama", True, 66, marks=needs_gpu),
+        pytest.param("llama", True, 67, marks=needs_gpu),
     ],
 )
 def test_a_block_launches_no_more_than_it_does_under_stock_trainer(tmp_path, monkeypatch, kind, bf16, most):

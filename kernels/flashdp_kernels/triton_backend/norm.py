@@ -8,6 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..layers import NormForm
+from .target import REGISTER_LIMIT
 
 WIDEST = 8192  # a row is held in registers
 
@@ -69,7 +70,8 @@ def norm_backward_kernel(
 def _tiling(width: int) -> tuple[int, dict[str, int]]:
     block = triton.next_power_of_2(width)
     rows = min(64, max(1, 2048 // block))
-    return max(8, 4 * rows), {"ROWS": rows, "BLOCK": block, "num_warps": 8 if block <= 4096 else 16}
+    threads = {"num_warps": 8, **REGISTER_LIMIT} if block <= 4096 else {"num_warps": 16}
+    return max(8, 4 * rows), {"ROWS": rows, "BLOCK": block, **threads}
 
 
 def forward(x: Tensor, weight: Tensor, bias: Tensor | None, form: NormForm, dtype: torch.dtype) -> Tensor:
