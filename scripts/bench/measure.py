@@ -32,7 +32,7 @@ class Pacer(TrainerCallback):
             torch.cuda.synchronize()
         seconds = self.started and time.perf_counter() - self.started
         if torch.cuda.is_available():
-            peak = torch.cuda.max_memory_allocated()
+            peak = max(1, torch.cuda.max_memory_allocated())  # a simulated GPU reports none
         else:
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         if self.is_crowded:  # hand freed memory back, so that the waiting contenders fit together

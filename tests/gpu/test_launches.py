@@ -45,7 +45,7 @@ def per_block(folder, monkeypatch, kind, private, bf16):
     for layers in (1, 2):
         # With grouped heads, whether PyTorch's attention is one launch depends on the device and the precision.
         model = tiny(kind, num_hidden_layers=layers, num_key_value_heads=2)
-        launches, data = Launches(), records((4,) * 4)
+        launches, data = Launches(), records((8,) * 4)
         monkeypatch.setattr(KernelInterface, "__getitem__", lambda *a, to=launches: to.of_triton(with_grid(*a)))
         args = {"bf16": bf16, "max_steps": 2}
         if private:
