@@ -4,7 +4,8 @@ import argparse
 import dataclasses
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from tqdm import tqdm
@@ -28,12 +29,15 @@ def run(argv: Sequence[str]) -> None:
         _refuse_output(args.output_file, inputs, Path(args.folder))
     statement = samples_file.statement_for(args.folder)
     sampler = load_sampler(args.folder, options, args.dtype, args.use_cpu, args.prompt_separator, args.chat_template)
-    count = sum(1 for _ in map(sampler.tokens, _prompts(args, sampler.framing)))  # so that a bad one fails at once
+    prompts = partial(_prompts, args, sampler.framing, notices := set[str]())
+    count = sum(1 for _ in map(sampler.tokens, prompts()))  # so that a bad one fails at once
+    for notice in sorted(notices):
+        say(f"{args.prompts_file}: {notice}")
     if not count:
         raise ValueError(f"{args.prompts_file} is empty once blank rows are left out. Check the file and the column.")
     if options.is_greedy and options.num_samples > 1:
         say("without sampling, all the samples of a prompt are the same. Set a --temperature above 0.")
-    samples = tqdm(sampler.samples(_prompts(args, sampler.framing)), total=count * options.num_samples, unit=" samples")
+    samples = tqdm(sampler.samples(prompts()), total=count * options.num_samples, unit=" samples")
     if args.output_file:
         beside = samples_file.write(args.output_file, samples, statement)
         print(f"{statement['statement']}\nThe samples are in {args.output_file}, and this statement in {beside}.")
@@ -57,7 +61,10 @@ def _parser() -> Parser:
     given.add_argument("--prompt", action="append", help="It can be repeated. A model of plain text needs none.")
     given.add_argument("--prompts_file", help="A prompt on each line, or any data that train reads.")
     prompts.add_argument("--prompt_column", help="The default is training's, prompt, instruction, messages or text.")
-    prompts.add_argument("--encoding", help="As in train.")
+    for name in ("encoding", "sheet"):
+        prompts.add_argument(f"--{name}", help="As in train.")
+    prompts.add_argument("--quoting", type=str.lower, choices=("auto", "standard", "none"), default="auto")
+    prompts.add_argument("--skip_spaces", type=true_or_false)
     framing = prompts.add_mutually_exclusive_group()
     framing.add_argument("--prompt_separator", help="In place of the framing that is stored with the model.")
     framing.add_argument("--chat_template", help="Likewise: a Jinja template or its file.")
@@ -76,13 +83,16 @@ def _parser() -> Parser:
     return parser
 
 
-def _prompts(args: argparse.Namespace, framing: Framing) -> Iterable[Prompt]:
+def _prompts(args: argparse.Namespace, framing: Framing, notices: set[str]) -> Iterator[Prompt]:
     if args.prompts_file:
-        reading = prompt_reading(DataOptions(encoding=args.encoding), args.prompt_column, framing)
-        return prompts_in(Source(args.prompts_file), reading)
+        options = DataOptions(**{key: getattr(args, key) for key in ("encoding", "sheet", "quoting", "skip_spaces")})
+        reading = prompt_reading(options, args.prompt_column, framing)
+        yield from prompts_in(Source(args.prompts_file), reading)
+        notices |= reading.notices
+        return
     if args.prompt is None and framing.kind != "text":
         raise ValueError(f"{args.folder} learnt to answer prompts. Give --prompt or --prompts_file.")
-    return [Prompt("The prompt", text) for text in args.prompt or [""]]
+    yield from (Prompt("The prompt", text) for text in args.prompt or [""])
 
 
 def _refuse_output(path: Path, inputs: list[Path], model: Path) -> None:

@@ -19,9 +19,9 @@ def text_in(row: Row, column: str) -> str:
 
 
 def chat_in(row: Row, column: str, reading: Reading) -> list[Message]:
-    """ShareGPT's files may have the system message in a column of its own."""
+    """The system message may be in a column of its own."""
     messages = chats.messages_in(row.values[column], row.where, column, reading)
-    is_open = plain_name(column) in CHAT_COLUMNS[1:] and messages and messages[0]["role"] != "system"
+    is_open = plain_name(column) in CHAT_COLUMNS and messages and messages[0]["role"] != "system"
     if is_open and (system := _beside(row, "system", reading)):
         return [{"role": "system", "content": system}, *messages]
     return messages

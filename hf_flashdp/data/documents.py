@@ -16,6 +16,7 @@ from .sources import Source
 
 EACH_DOCUMENT = "document"  # as privacy_unit_column, where the data has no such column
 _INSTRUCTION_SEPARATOR = "\n\n### Response:\n"
+_EASILY_MISSED = ("system", "systemInstruction", "instruction", "chosen", "rejected")  # where they are not read
 _USUAL_COLUMNS = (
     ("text",),
     ("prompt", "completion"),
@@ -56,7 +57,7 @@ class Documents:
         self.source, self._options, self._unit_column = source, options, unit_column
         named = (options.text_column, options.prompt_column, options.completion_column, options.messages_column)
         headers = [tuple(name for name in named if name)] if any(named) else _USUAL_COLUMNS
-        optional = [*BESIDE_INSTRUCTION, *BESIDE_CHAT, *([unit_column] if unit_column else [])]
+        optional = [*BESIDE_INSTRUCTION, *BESIDE_CHAT, *_EASILY_MISSED, *([unit_column] if unit_column else [])]
         self.reading = Reading(options, headers, optional, may_quote)
 
     def __iter__(self) -> Iterator[Document]:
@@ -76,10 +77,17 @@ class Documents:
                     "columns to read with --text_column, --prompt_column and --completion_column, or --messages_column."
                 )
             yield self._document(row, columns, self._unit(row, number))
+            self._tell_of_unread(row, columns)
         if first is None:
             raise ValueError(
                 f"{self.source.name} is empty once blank rows are left out. Check the file and the column."
             )
+
+    def _tell_of_unread(self, row: Row, columns: list[str]) -> None:
+        reads_system = plain_name(columns[0]) in ("instruction", *CHAT_COLUMNS)
+        for name in _EASILY_MISSED[reads_system:] if len(row.values) > len(columns) else ():
+            if (column := find_column(row, name)) and column not in columns and not is_blank(row.values[column]):
+                self.reading.notices.add(f"the column '{name}' is not read. Name it, or join it to one that is.")
 
     def _columns(self, row: Row) -> list[str] | None:
         """The prompt's column, if there is one, and the content's. None for a row with nothing in it."""

@@ -6,7 +6,9 @@ import unicodedata
 from collections.abc import Mapping
 
 # What tools write where a value is missing. Such a row may belong to someone who has other rows.
-_PLACEHOLDERS = frozenset({"nan", "NaN", "NAN", "NaT", "NA", "none", "null", "n/a", "#n/a", "<na>"})  # Nan is a name
+_PLACEHOLDERS = frozenset(
+    {"nan", "NaN", "NAN", "NaT", "NA", r"\N", "none", "null", "n/a", "#n/a", "<na>"}
+)  # Nan is a name
 _ROUNDED = "has an id that was rounded to a floating-point number (store ids as text)"
 _NUMBER = re.compile(r"([+-]?)(?=\.?\d)(\d*)\.?(\d*)(?:e([+-]?\d{1,9}))?", re.ASCII)
 _EXACT_BELOW = {"float16": 2**11, "bfloat16": 2**8, "float32": 2**24, "float64": 2**53}

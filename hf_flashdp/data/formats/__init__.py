@@ -1,6 +1,7 @@
 """One reader for each format. Values stay as they were written: `NA`, `null` and `007` are not interpreted."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterator
 
 from ..decoding import encoding_of, lines_of
@@ -26,10 +27,11 @@ def _text_rows(file: File, reading: Reading) -> Iterator[Row]:
 
 def _lines(file: File, encoding: str, reading: Reading) -> Iterator[Row]:
     for number, line in enumerate(lines_of(file, encoding), 1):
-        if number == 1 and (line.startswith('{"') or ("\t" in line and reading.is_header(line.split("\t")))):
+        names = re.split(r"[\t,;|]", line.replace('"', "")) if number == 1 else []
+        if names and (line.startswith('{"') or (len(names) > 1 and reading.is_header(names))):
             reading.notices.add(
                 "a text file begins like JSON or a table, but each of its lines is read as plain text. "
-                "If that is wrong, give it the ending .jsonl or .tsv."
+                "If that is wrong, give it the ending .jsonl or .csv."
             )
         yield Row(f"{file.label}, line {number},", {"text": line.removesuffix("\n")})
 

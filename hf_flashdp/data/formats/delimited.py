@@ -15,6 +15,7 @@ from .header import SEARCH_LINES, Header, find_header, widest_start
 _SEPARATORS = ",;\t|"
 _NO_SEPARATOR = "\ud800"  # for a single column: decoded text never holds it
 _MAX_HEADER_CHARACTERS = 2**18
+_RULE = re.compile(r"\s*-{3,}[-+|,;\s]*")
 _QUOTED_AFTER_SPACE = re.compile(r'^( +)"(.*)"$', re.S)
 
 
@@ -36,7 +37,11 @@ def rows(file: File, encoding: str, reading: Reading) -> Iterator[Row]:
     if skip_spaces is None and (skip_spaces := _is_spaced(table, reading)):
         reading.notices.add("the space after each separator is skipped. To keep it, set --skip_spaces false.")
     least = 1 + max(index for index, name in enumerate(header.names) if name.strip())
-    for where, _, cells in table.records(bool(skip_spaces)):
+    for number, (where, lines, cells) in enumerate(table.records(bool(skip_spaces))):
+        if number == 0 and _RULE.fullmatch(lines[0]):
+            raise ValueError(f"{where} is a ruled line, as in a table printed for reading. Export it as CSV instead.")
+        if "\\N" in cells:
+            reading.notices.add("a field is \\N, as a database writes NULL, and is read as text. Export it as CSV.")
         if not any(cell.strip() for cell in cells):
             reading.counts["rows left out: blank"] += 1
         elif len(cells) < least or any(cell.strip() for cell in cells[len(header.names) :]):
@@ -162,9 +167,11 @@ class _Table:
             digits = {any(re.search(r"\d", cell) for cell in cells) for cells in others}
             if len(digits) == 1 and not any('""' in line for line in lines):
                 return True
-        else:  # text often holds commas, so this is one record unless every line has an id of the same form
+        else:  # text often holds commas, so this is one record unless every line has what looks like an id
             shapes = {tuple(re.sub(r"\d+", "0", cell) for cell in cells) for cells in others}
-            if len(shapes) > 1 or "0" not in "".join(shapes.pop()):
+            are_words = all(re.fullmatch(r"\S*", cell) for cells in others for cell in cells)
+            is_prose = any(row[opened].startswith(" ") for row in rows)  # "However, ..."
+            if not (are_words and not is_prose) and (len(shapes) > 1 or "0" not in "".join(shapes.pop())):
                 return False
         raise ValueError(
             f"{where} opens a quote that closes {len(lines) - 1} lines below, yet each line looks like a row. "

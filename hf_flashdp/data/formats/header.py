@@ -22,6 +22,9 @@ class Header(NamedTuple):
         ) and any(cells):
             reading.counts["rows left out: the header again"] += 1
             return None
+        is_short = all(isinstance(cell, str) and len(cell) < 100 for cell in cells)
+        if is_short and len(cells) > 1 and sorted(map(plain_name, cells)) == sorted(map(plain_name, self.names)):
+            raise ValueError(f"{where} is the header again, but not as it was. Give each export as a file of its own.")
         return Row(where, dict.fromkeys(self.names) | dict(zip(self.names, cells, strict=False)))
 
 

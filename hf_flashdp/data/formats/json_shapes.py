@@ -43,6 +43,11 @@ class _Json:
             return self._records(self._sequence())
         named = {key: each for key, each in members.items() if plain_name(key) in self.reading.used}
         if self.reading.is_header(named) and not any(each.has_records for each in named.values()):
+            if any(each.has_records for each in members.values()):
+                self.reading.notices.add(
+                    "a JSON file is read as one record, but also holds a list of records, which is not read. "
+                    "To read that, save it as a file of its own."
+                )
             if all(each.opening in "[{" and not each.is_chat for each in named.values()):
                 return self._columns(list(named))
             return self._records(self._sequence())
@@ -60,6 +65,8 @@ class _Json:
                 "Save the one to read as a file of its own."
             )
         is_all = len(lists) == 1 and (len(members) == 1 or arrays[lists[0]].has_records or lists[0] in _USUAL_KEYS)
+        if is_all and len(arrays) > 1 and not arrays[lists[0]].has_records:
+            self.reading.notices.add(f"of a JSON file's several lists, only '{lists[0]}' is read.")
         return self._records(self._under(lists[0]) if is_all else self._sequence())
 
     def _scanner(self) -> Iterator[Scanner]:
