@@ -70,7 +70,8 @@ def norm_backward_kernel(
 def _tiling(width: int) -> tuple[int, dict[str, int]]:
     block = triton.next_power_of_2(width)
     rows = min(64, max(1, 2048 // block))
-    threads = {"num_warps": 8, **REGISTER_LIMIT} if block <= 4096 else {"num_warps": 16}
+    warps = 8 if block <= 4096 else 16  # twice the threads may have half the registers each
+    threads = {"num_warps": warps, **{name: -(-most * 8 // warps) for name, most in REGISTER_LIMIT.items()}}
     return max(8, 4 * rows), {"ROWS": rows, "BLOCK": block, **threads}
 
 
