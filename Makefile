@@ -44,7 +44,7 @@ test-oldest: $(OLDEST)/.ready
 
 test-standin: $(READY)
 	PYTHONPATH=$(abspath $(STANDIN)) HF_HUB_OFFLINE=1 $(BIN)/python -m pytest -p standin \
-		-q -n 2 --dist worksteal -m "not slow" tests/clipping tests/trainer tests/fusions tests/gpu
+		-q -n 2 --dist worksteal -m "not slow" tests/clipping tests/losses tests/trainer tests/fusions tests/gpu
 
 gpu-check: $(READY)
 	$(BIN)/python scripts/gpu_check.py --stand_in $(STANDIN)

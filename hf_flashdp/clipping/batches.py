@@ -28,6 +28,7 @@ class MicroBatch:
     units: int
     fold: int = 1  # how many rows the model makes of each, as of a multiple-choice record's options
     shapes: Sequence[dict[str, torch.Size]] = ()  # each row's fields, before padding
+    most_labelled: int | None = None  # no unit has more labels. It is counted here, so that a GPU is not waited for
     alone: Unit = ()
 
     @classmethod
@@ -92,7 +93,9 @@ class Batching:
             rows = [{"attention_mask": torch.ones_like(row["input_ids"]), **row} for row in rows]
         inputs = {key: self._joined(key, [row[key] for row in rows]) for key in rows[0]}
         fold = math.prod(inputs["input_ids"].shape[1:-1]) if "input_ids" in inputs else 1
-        return MicroBatch(inputs, torch.tensor(weights), len(units), fold, shapes)
+        labels = inputs.get("shift_labels", inputs.get("labels"))
+        most = None if labels is None else int((labels != IGNORED_LABEL).view(len(units), -1).sum(1).max())
+        return MicroBatch(inputs, torch.tensor(weights), len(units), fold, shapes, most)
 
     def _joined(self, key: str, values: Sequence[Tensor]) -> Tensor:
         if all(value.shape == values[0].shape for value in values):

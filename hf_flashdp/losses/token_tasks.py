@@ -36,10 +36,12 @@ class TokenLabels(Objective):
         given, labels = self.split(tape.batch.inputs)
         if self.head is None:
             return mean_cross_entropy(logits_of(model(**given)), labels)
-        head, losses = self.head, []
+        head, losses, most = self.head, [], tape.batch.most_labelled
+        if most is not None and 4 * most * tape.units > 3 * labels.numel():
+            most = None  # too few positions to skip to be worth the launches that gather the others
 
         def fused(hidden: Tensor) -> Tensor:
-            losses.append(head.row_losses(tape, hidden, labels))
+            losses.append(head.row_losses(tape, hidden, labels, most))
             return hidden.new_empty(len(hidden), 0, head.module.out_features)
 
         with replaced_forward(head.module, fused):
