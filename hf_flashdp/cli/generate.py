@@ -26,7 +26,7 @@ def run(argv: Sequence[str]) -> None:
     )
     inputs = Source(args.prompts_file).paths() if args.prompts_file else []
     if args.output_file:
-        _refuse_output(args.output_file, inputs, Path(args.folder))
+        _refuse_output(args.output_file, inputs)
     statement = samples_file.statement_for(args.folder)
     sampler = load_sampler(args.folder, options, args.dtype, args.use_cpu, args.prompt_separator, args.chat_template)
     prompts = partial(_prompts, args, sampler.framing, notices := set[str]())
@@ -95,9 +95,11 @@ def _prompts(args: argparse.Namespace, framing: Framing, notices: set[str]) -> I
     yield from (Prompt("The prompt", text) for text in args.prompt or [""])
 
 
-def _refuse_output(path: Path, inputs: list[Path], model: Path) -> None:
+def _refuse_output(path: Path, inputs: list[Path]) -> None:
     if path.is_dir() or (os.path.lexists(path) and not path.is_file()):
         raise ValueError(f"{path} is not a file. Give --output_file a name such as samples.jsonl.")
-    is_the_models = path.exists() and path.resolve().parent == model.resolve() and path.suffix != ".jsonl"
-    if path.resolve() in inputs or is_the_models:
-        raise ValueError(f"The samples would replace {path}, which is an input. Give another --output_file.")
+    holds_samples = samples_file.statement_beside(path).is_file()
+    if path.resolve() in inputs or (path.is_file() and path.stat().st_size and not holds_samples):
+        raise ValueError(
+            f"The samples would replace {path}, which is an input or another file. Give another --output_file."
+        )

@@ -20,9 +20,10 @@ def run(argv: Sequence[str]) -> None:
     trainer.unscheduled_evaluations += 2  # before and after
     resume = trainer.args.resume_from_checkpoint
     resume = {"true": True, "last": True, "false": None}.get(str(resume).lower(), resume)
-    earlier = None if resume else EarlierModel(trainer, options.model.overwrite_output_dir)
+    earlier = None if resume is True else EarlierModel(trainer, options.model.overwrite_output_dir, resume or None)
     if earlier:
         trainer.add_callback(earlier)
+    if not resume:
         trainer.privacy_report()  # chooses σ, so that an impossible budget fails before the first evaluation
     before = trainer.evaluate() if not resume and trainer.can_evaluate() else None
     trainer.save_metrics("train", trainer.train(resume_from_checkpoint=resume).metrics)

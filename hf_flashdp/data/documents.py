@@ -132,6 +132,8 @@ class Documents:
             content = chats.messages_in(value, row.where, columns[1], self.reading)
         else:
             content = text_in(row, columns[1])
+        if "\\n" in self.form.separator:
+            self.reading.notices.add("prompt_separator holds a backslash and an n. For a line break, write $'\\n'.")
         has_no_separator = self._options.prompt_separator is None and not self.form.separator
         if has_no_separator and _run_together(prompt, content):
             self.reading.notices.add(

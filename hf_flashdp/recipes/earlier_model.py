@@ -10,8 +10,9 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 from ..notices import say
 from ..parallel import world
-from ..spending.model_folder import WEIGHTS
-from ..spending.storage import LEDGER_NAME, REPORT_NAME
+from ..spending import model_card
+from ..spending.model_folder import WEIGHTS, weight_files
+from ..spending.storage import LEDGER_NAME, REPORT_NAME, read_statement
 from . import adapters
 
 if TYPE_CHECKING:
@@ -25,18 +26,18 @@ _FILES = (
     *("config.json", "generation_config.json", "adapter_config.json", "training_args.bin", "trainer_state.json"),
     *("tokenizer.json", "tokenizer_config.json", "tokenizer.model", "special_tokens_map.json", "added_tokens.json"),
     *("vocab.json", "vocab.txt", "merges.txt", "chat_template.jinja", "additional_chat_templates"),
-    *("train_results.json", "eval_results.json", "all_results.json", "privacy.png", "README.md", REPORT_NAME),
+    *("train_results.json", "eval_results.json", "all_results.json", "privacy.png", REPORT_NAME),
 )
 
 
 class EarlierModel(TrainerCallback):
     """It acts as training begins: by then the starting model has been read, and bad input has been refused."""
 
-    def __init__(self, trainer: "DPTrainer", overwrite: bool) -> None:
+    def __init__(self, trainer: "DPTrainer", overwrite: bool, checkpoint: str | None = None) -> None:
         self._trainer, self._overwrite = trainer, overwrite
         self._folder = Path(trainer.args.output_dir).resolve()
         self._aside: Path | None = None
-        self._files = world.from_first(lambda: _files_of_a_model(self._folder))
+        self._files = world.from_first(lambda: _files_of_a_model(self._folder, checkpoint))
         base = adapters.local_base(trainer.model)
         self._base = base if self._files and base and (base == self._folder or base in self._files) else None
         if self._base and overwrite:
@@ -75,16 +76,26 @@ class EarlierModel(TrainerCallback):
                 f"{self._folder} holds a finished model, which cannot be moved to {aside}: {error.strerror}. "
                 "Choose another output_dir."
             ) from None
-        for name in (LEDGER_NAME, REPORT_NAME):  # the ledger also stays: what was spent stays spent
+        # The ledger also stays, since what was spent stays spent. So does the card, which may hold the user's words.
+        for name in (LEDGER_NAME, REPORT_NAME, model_card.CARD_NAME):
             if (self._folder / name).is_file():
                 shutil.copy2(self._folder / name, aside)
         for path in self._files:
-            if not (self._overwrite and path.name == "README.md"):  # it may hold the user's own words
-                shutil.move(path, aside / path.name)
+            shutil.move(path, aside / path.name)
+        if (self._folder / model_card.CARD_NAME).is_file():
+            model_card.remove_statement(self._folder)
         return aside
 
 
-def _files_of_a_model(folder: Path) -> list[Path]:
-    if not any(path for pattern in WEIGHTS for path in folder.glob(pattern)):
+def _files_of_a_model(folder: Path, checkpoint: str | None) -> list[Path]:
+    """None of them if the model is that of the run which `checkpoint` resumes."""
+    if not weight_files(folder):
         return []
-    return [path for pattern in _FILES for path in sorted(folder.glob(pattern))]
+    files = [path for pattern in _FILES for path in sorted(folder.glob(pattern))]
+    if checkpoint is None:
+        return files
+    run_ids = {
+        read_statement(path).spending.run_id for path in (folder, Path(checkpoint)) if (path / REPORT_NAME).is_file()
+    }
+    is_same_run = len(run_ids) == 1 and (folder / REPORT_NAME).is_file()
+    return [] if is_same_run else [path for path in files if path != Path(checkpoint).resolve()]

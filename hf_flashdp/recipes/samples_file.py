@@ -10,7 +10,7 @@ from ..spending import storage
 from ..spending.files import write_atomically
 from ..spending.report import PrivacyReport
 
-_FIGURES = ("epsilon", "delta", "total_epsilon", "total_delta", "eval_epsilon", "eval_delta", "unit", "insecure_seed")
+_FIGURES = ("total_epsilon", "total_delta", "eval_epsilon", "eval_delta", "unit", "insecure_seed")
 _PROMPTS = (
     "The samples inherit the model's ε only if the prompts are public. A prompt taken from private data is not "
     "protected: it is written beside its samples, and shapes them."
@@ -22,7 +22,9 @@ def statement_for(model: str) -> dict[str, object]:
         words = f"No privacy guarantee is known for these samples: their model has no {storage.REPORT_NAME}."
         return {"statement": f"{words} Treat them as you would the data that it was trained on.", "model": model}
     report = storage.read_statement(Path(model)).report
-    figures = {name: getattr(report, name) for name in _FIGURES}
+    # The samples depend on every run behind the weights, so the last run's own ε is not theirs.
+    figures = {"epsilon": report.total_epsilon, "delta": report.total_delta}
+    figures |= {name: getattr(report, name) for name in _FIGURES}
     return {"statement": f"{_guarantee(report)} {_PROMPTS}", "model": model, **figures}
 
 
@@ -35,9 +37,13 @@ def _guarantee(report: PrivacyReport) -> str:
     return f"{words} Whatever the starting model had seen outside private training is not covered."
 
 
+def statement_beside(path: Path) -> Path:
+    return path.with_name(f"{path.name}.privacy.json")
+
+
 def write(path: Path, samples: Iterable[Mapping[str, object]], statement: Mapping[str, object]) -> Path:
     """Gives the statement's path. Neither file is ever left beside another run's."""
-    beside, draft = path.with_name(f"{path.name}.privacy.json"), path.with_name(f"_{path.name}.{os.getpid()}")
+    beside, draft = statement_beside(path), path.with_name(f"_{path.name}.{os.getpid()}")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with draft.open("w", encoding="utf-8") as file:

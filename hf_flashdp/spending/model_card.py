@@ -12,6 +12,14 @@ from .storage import Statement
 
 CARD_NAME, PLOT_NAME = "README.md", "privacy.png"
 _BEGIN, _END = "<!-- privacy statement -->", "<!-- end of privacy statement -->"
+_PEFT_CLASSES = {
+    "CAUSAL_LM": "ForCausalLM",
+    "SEQ_2_SEQ_LM": "ForSeq2SeqLM",
+    "SEQ_CLS": "ForSequenceClassification",
+    "TOKEN_CLS": "ForTokenClassification",
+    "QUESTION_ANS": "ForQuestionAnswering",
+    "FEATURE_EXTRACTION": "ForFeatureExtraction",
+}
 _NEW_CARD = "---\ntags:\n- differential-privacy\n---\n"
 
 
@@ -62,7 +70,9 @@ def _around_statement(folder: Path) -> tuple[str, str]:
 def _loading(folder: Path) -> list[str]:
     place = '"path/to/this/folder"'
     if (folder / "adapter_config.json").is_file():
-        return ["from peft import PeftModel", "", f"model = PeftModel.from_pretrained(base_model, {place})"]
+        task = json.loads((folder / "adapter_config.json").read_text(encoding="utf-8")).get("task_type")
+        name = "AutoPeftModel" + _PEFT_CLASSES.get(task, "")
+        return [f"from peft import {name}", "", f"model = {name}.from_pretrained({place})"]
     config = json.loads(path.read_text(encoding="utf-8")) if (path := folder / "config.json").is_file() else {}
     name = str((config.get("architectures") or [""])[0])
     if name.isidentifier():
@@ -92,6 +102,7 @@ def write_plot(folder: Path, logs: Sequence[Mapping[str, float]], statement: Sta
         losses = {log["step"]: log[name] for log in logs if name in log}
         panels[1].plot(list(losses), list(losses.values()), "o-", markersize=3, color=f"C{index}", label=name)
     if names:
+        panels[1].ticklabel_format(axis="y", useOffset=False)
         panels[1].set(title="Held-out loss" + (", with noise" if report.eval_epsilon else ""), ylabel="loss")
     if len(names) > 1:
         panels[1].legend(frameon=False)

@@ -136,3 +136,9 @@ def test_bad_input_gets_one_message_and_writes_nothing(tmp_path, monkeypatch, fl
     assert main(["generate", "base", "--output_file", "s.jsonl", *options]) == 2
     error = capsys.readouterr().err
     assert message in error.splitlines()[-1] and "secret" not in error and not list(tmp_path.glob("*s.jsonl*"))
+
+
+def test_samples_replace_only_earlier_samples(tmp_path, flags, notes, capsys):
+    command = ["generate", flags[1], "--prompt", "note", "--max_new_tokens", "2", "--output_file"]
+    assert main([*command, notes]) == 2 and "Give another --output_file" in capsys.readouterr().err
+    assert main([*command, str(tmp_path / "new.jsonl")]) == main([*command, str(tmp_path / "new.jsonl")]) == 0

@@ -155,3 +155,13 @@ def test_a_private_evaluation_plans_for_the_commands_two_and_one_more(tmp_path, 
     evaluations = [stretch for stretch in result(tmp_path)["stretches"] if stretch["kind"] == "evaluation"]
     assert len(evaluations) == 2 and 0.99 < true_epsilon([(evaluations[0]["noise_multiplier"], 1, 3)], 1e-5) <= 1
     assert not [key for key in result(tmp_path, "eval_results.json") if "second" in key or "runtime" in key]
+
+
+def test_resuming_another_runs_checkpoint_moves_the_finished_model_aside_and_keeps_the_card(tmp_path, flags, notes):
+    command = ["train", *flags, "--train_file", notes]
+    assert main([*command, "--output_dir", str(tmp_path / "other"), "--save_steps", "1"]) == main(command) == 0
+    first, card = result(tmp_path), tmp_path / "out/README.md"
+    card.write_text("My own words.\n" + card.read_text())
+    assert main([*command, "--resume_from_checkpoint", str(tmp_path / "other/checkpoint-1")]) == 0
+    assert json.loads((tmp_path / "out-previous-1/privacy.json").read_text()) == first != result(tmp_path)
+    assert "My own words." in card.read_text() and card.read_text().count("## Differential privacy") == 1
