@@ -14,8 +14,6 @@ from torch import Tensor
 
 from .records import IGNORED_LABEL, Record, Schema, length_of
 
-__all__ = ["IGNORED_LABEL", "Batching", "MicroBatch", "Unit"]
-
 Unit = Sequence[Record]  # what is protected together: one record, or some of one user's
 
 

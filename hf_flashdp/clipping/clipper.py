@@ -12,7 +12,7 @@ from torch.autograd.graph import get_gradient_edge
 from .batches import MicroBatch
 from .floor import Floor
 from .groups import owners, trainable_parameters
-from .patching import UnclippedGradientError, replaced_forward
+from .patching import BypassError, replaced_forward
 from .records import Record
 from .rules import Rule, rule_for
 from .rules.call import Call
@@ -26,17 +26,6 @@ class Losses(Protocol):
 
     def record_loss(self, model: nn.Module, record: Record) -> Tensor:
         """The loss of one record alone."""
-
-
-class BypassError(UnclippedGradientError):
-    """A parameter is in the graph, which the rules keep them out of."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__(
-            f"Cannot train privately: a gradient reached '{name}' without passing through clipping. The parameter is "
-            "used outside its own module's forward. Freeze it, or use it by calling its module."
-        )
-        self.name = name
 
 
 class Clipper:

@@ -17,7 +17,7 @@ _TARGET = ("decoder_input_ids", "decoder_attention_mask")
 
 @dataclass(frozen=True)
 class Schema:
-    """The records that a task's batched loss has been checked for. It comes from the model, never from the data."""
+    """The records that a task's batched loss has been checked for. It comes from the model, not from the data."""
 
     required: frozenset[str] = frozenset()
     optional: frozenset[str] = frozenset()

@@ -1,12 +1,14 @@
 """What a model could carry from one record to the next, and putting it back after each pass."""
 
 import operator
+from collections import deque
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 _LARGE_TABLE = 2**16  # whole-number buffers above this are masks and quantised weights, too large to copy
+_MODULES_OWN = frozenset(vars(nn.Module()))
 _STATELESS = ("torch.nn.", "bitsandbytes.")
 
 
@@ -26,6 +28,11 @@ class Snapshot:
                 own = [module._buffers, module._modules, vars(module), *([config] if config else [])]
             holders.update({id(holder): holder for holder in own})
         self._holders = [(holder, dict(holder)) for holder in holders.values()]
+        own_code = (
+            m for m in model.modules() if not type(m).__module__.startswith(("torch.", "transformers.", "peft."))
+        )
+        attributes = (value for module in own_code for key, value in vars(module).items() if key not in _MODULES_OWN)
+        self._banks = [(value, value.copy()) for value in attributes if type(value) in (list, dict, deque)]
         values = {id(v): v for holder in holders.values() for v in holder.values() if type(v) is Tensor}.values()
         kept = [v for v in values if v.is_floating_point() or v.numel() <= _LARGE_TABLE]
         by_kind: dict[object, list[Tensor]] = {}  # one launch restores those of one type
@@ -44,5 +51,9 @@ class Snapshot:
                 saved.update(flags)
                 live.clear()
                 live.update(saved)
+        for bank, before in self._banks:  # a memory of activations or losses, as opposed to a log of shapes or names
+            if any(isinstance(item, Tensor | float) for item in (bank.values() if isinstance(bank, dict) else bank)):
+                bank.clear()
+                bank.update(before) if isinstance(bank, dict) else bank.extend(before)
         for values, copies in self._values:
             torch._foreach_copy_(values, copies)

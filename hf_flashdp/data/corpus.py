@@ -17,7 +17,7 @@ from huggingface_hub.constants import HF_HOME
 from numpy.typing import NDArray
 from torch.nn.utils.rnn import pad_sequence
 
-from ..clipping.batches import IGNORED_LABEL
+from ..clipping.records import IGNORED_LABEL
 from . import tokenizing
 from .documents import Documents, Form
 from .options import DataOptions

@@ -22,7 +22,7 @@ from flashdp_kernels import (
     logit_stride,
 )
 
-from ..clipping.batches import IGNORED_LABEL
+from ..clipping.records import IGNORED_LABEL
 from ..clipping.rules.call import Call, compute_dtype
 from ..clipping.tape import Tape
 

@@ -15,7 +15,7 @@ from ..clipping.batches import Batching, MicroBatch
 from ..clipping.bounds import Bounds
 from ..clipping.clipper import Clipper
 from ..clipping.groups import owners, partition, trainable_parameters
-from ..clipping.patching import without_hub_kernels
+from ..clipping.hub_kernels import without_hub_kernels
 from ..clipping.records import Record
 from ..clipping.tape import Plan
 from ..fusions.shortcuts import shortcuts

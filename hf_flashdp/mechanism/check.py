@@ -18,8 +18,8 @@ import torch
 from torch import Tensor, nn
 
 from ..clipping.batches import Batching, MicroBatch
-from ..clipping.clipper import BypassError, Clipper
-from ..clipping.patching import UnclippedGradientError
+from ..clipping.clipper import Clipper
+from ..clipping.patching import BypassError
 from ..clipping.records import Record
 from ..clipping.rules import Rule, RuleError
 from ..losses.inputs import pad_token_id, text_config
@@ -102,10 +102,9 @@ def _mended(trials: Trials, path: Path, experiment: Callable[["_Experiments"], P
         try:
             return experiment(experiments)
         except Exception as error:
-            is_bypass = isinstance(error, UnclippedGradientError)
-            if isinstance(error, RuleError) or (is_bypass and not path.batching.has_floor):
-                raise
             parameter = error.name if isinstance(error, BypassError) else None
+            if isinstance(error, RuleError) or (parameter and not path.batching.has_floor):
+                raise
             failed = experiments.clipper.failed_in
         wider = subtrees.widened(trials.model, path.subtrees, failed, parameter) if path.batching.has_floor else None
         if wider is None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-_LIBRARIES = ("torch.", "transformers.", "peft.", "bitsandbytes.", "trl.")
+_LIBRARIES = ("torch.", "transformers.", "peft.", "bitsandbytes.", "trl.", "accelerate.", "hf_flashdp.")
 
 
 class Reason(NamedTuple):
@@ -23,7 +23,12 @@ class Reason(NamedTuple):
 def has_own_code(model: nn.Module) -> bool:
     """Whether any forward pass or hook is the user's own, or came with a checkpoint."""
     for module in model.modules():
-        code = (type(module).forward, *module._forward_hooks.values(), *module._forward_pre_hooks.values())
+        code = (
+            type(module).forward,
+            module.forward,
+            *module._forward_hooks.values(),
+            *module._forward_pre_hooks.values(),
+        )
         if not all(str(getattr(getattr(part, "func", part), "__module__", "")).startswith(_LIBRARIES) for part in code):
             return True
     return False

@@ -20,6 +20,8 @@ from ..clipping.state import Snapshot
 from ..clipping.tape import Plan
 from ..privacy.randomness import forked_generators
 
+_MOST_TOLERANCE = 0.2
+_LOSS_SCALE = 16.0  # at most: made-up records have large gradients, and an overflow proves nothing
 _COMPARED_ELEMENTS = 2**22  # the smallest parameters' gradients are compared whole, and the others by their norms
 
 
@@ -53,7 +55,8 @@ class Trials:
                 self._totals[name] = torch.zeros(shape, dtype=torch.float32, device=self.device)
         bounds = Bounds(len(plan.groups), 1e15, "abadi", self.device)
         backend = select_backend("torch", self.device)
-        self.plan = dataclasses.replace(plan, backend=backend, bounds=bounds, total_of=self._totals.get, weight=1.0)
+        plan = dataclasses.replace(plan, weight=1.0, loss_scale=min(plan.loss_scale, _LOSS_SCALE))
+        self.plan = dataclasses.replace(plan, backend=backend, bounds=bounds, total_of=self._totals.get)
 
     def run(self, clipper: Clipper, batch: MicroBatch) -> Result:
         for total in self._totals.values():
@@ -86,8 +89,8 @@ class Trials:
     def same_gradients(self, actual: Result, expected: Result) -> bool:
         """Equal norms alone would let through a large error at right angles to the gradient."""
         if self.is_half:  # among hundreds of groups, some norm is always rounded badly
-            return not _error(actual, expected) > self.tolerance
-        return self.same_norms(actual.norms, expected.norms) and not _error(actual, expected) > self.tolerance
+            return _error(actual, expected) <= self.tolerance
+        return self.same_norms(actual.norms, expected.norms) and _error(actual, expected) <= self.tolerance
 
     def allow_for_rounding(self, clipper: Clipper, batches: Sequence[MicroBatch]) -> None:
         """In 16 bits, a batch of another shape rounds differently, and a deep model magnifies that.
@@ -110,16 +113,17 @@ class Trials:
                     if module._parameters:
                         hooks.enter_context(module.register_forward_hook(nudge))
                 errors.append(_error(self.run(clipper, batch), plain))
-        self.tolerance = 2 * max(errors)
+        self.tolerance = min(2 * max(errors), _MOST_TOLERANCE)
 
     def _same_randomness(self) -> contextlib.AbstractContextManager[None]:
         return forked_generators(bytes(32), self.device)
 
 
 def _error(actual: Result, expected: Result) -> float:
-    """Relative: the larger of the gradient's and the norms'."""
+    """Relative: the larger of the gradient's and the norms'. Infinite if either is not finite."""
     pairs = ((actual.gradient, expected.gradient), (actual.norms, expected.norms))
-    return max(float((one - two).norm() / two.norm().clamp(min=1e-30)) for one, two in pairs)
+    errors = torch.stack([(one - two).norm() / two.norm().clamp(min=1e-30) for one, two in pairs])
+    return float(errors.nan_to_num(math.inf).max())
 
 
 @contextlib.contextmanager

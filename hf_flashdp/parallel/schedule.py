@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.distributed.pipelining import PipelineStage, Schedule1F1B, ScheduleGPipe
 from torch.nn import functional
 
-from ..clipping.batches import IGNORED_LABEL
+from ..clipping.records import IGNORED_LABEL
 
 _FILL = {"input_ids": 0, "attention_mask": 0, "position_ids": 0, "labels": IGNORED_LABEL}
 

@@ -91,8 +91,8 @@ def write_plot(folder: Path, logs: Sequence[Mapping[str, float]], statement: Sta
     spent = {0: 0.0, **spent} if key == "epsilon" else spent
     names = sorted({name for log in logs for name in log if re.fullmatch(r"eval_(.*_)?loss", name)})
     figure = Figure(figsize=(9 if names else 5.5, 3.6), layout="constrained")
-    panels = figure.subplots(1, 1 + bool(names), squeeze=False)[0]
-    panels[0].plot(list(spent), list(spent.values()), "o-", markersize=3)
+    panels = figure.subplots(1, 1 + bool(names), squeeze=False, sharex=True)[0]
+    panels[0].plot(list(spent), list(spent.values()), "o-", markersize=3, drawstyle="steps-pre")
     title = "Privacy spent" if report.total_epsilon is not None else "Privacy spent by this run alone"
     panels[0].set(title=title, ylabel=f"ε at δ = {rounded_up(report.delta, 3)}")
     final = report.epsilon if report.total_epsilon is None else report.total_epsilon

@@ -1,15 +1,14 @@
 """Ties the private session to Trainer's events."""
 
-import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from transformers import ProgressCallback, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_callback import CallbackHandler
 
 from ..mechanism.session import Session
-from ..notices import printable, rounded_up, say
+from ..notices import say
+from .progress import EpsilonOnBar
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class DPCallback(TrainerCallback):
             )
         self._session = self.connection.begin()
         self._counted = self._session.step.ledger.steps
-        self._bar = _Bar(self.connection, state.global_step)
+        self._bar = EpsilonOnBar(self.connection.handler, self.connection.epsilon_after, state.global_step)
 
     def on_pre_optimizer_step(self, *_: object, **__: object) -> None:
         self._counted += 1
@@ -61,33 +60,3 @@ class DPCallback(TrainerCallback):
         self._session = None
         if self.connection:
             self.connection.end()
-
-
-class _Bar:
-    """Shows an ε on the progress bar that is never behind the run.
-
-    Where steps are quick beside the accountant, it is the ε of some steps ahead, and is shown as a bound.
-    """
-
-    _ACCOUNTING_SHARE = 0.01  # of the run's time
-
-    def __init__(self, connection: Connection, step: int) -> None:
-        self._connection, self._first, self._began = connection, step, time.perf_counter()
-        self._epsilon, self._holds_until, self._cost = 0.0, step, 0.0
-
-    def update(self, state: TrainerState) -> None:
-        callbacks, step = self._connection.handler.callbacks, state.global_step
-        bars = [
-            each.training_bar
-            for each in callbacks
-            if isinstance(each, ProgressCallback) and each.training_bar is not None
-        ]
-        if bars and step > self._holds_until:
-            start = time.perf_counter()
-            step_time = (start - self._began) / (step - self._first)
-            ahead = max(0, min(state.max_steps - step, int(self._cost / self._ACCOUNTING_SHARE / step_time)))
-            self._epsilon, self._holds_until = self._connection.epsilon_after(ahead), step + ahead
-            self._cost = time.perf_counter() - start
-        for bar in bars:
-            sign = "=" if step == self._holds_until else "≤"
-            bar.set_postfix_str(printable(f"ε{sign}{rounded_up(self._epsilon)}", sys.stderr))

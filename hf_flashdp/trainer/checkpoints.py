@@ -1,9 +1,7 @@
 """A Trainer whose checkpoints are whole or absent, under every layout."""
 
-import contextlib
 import re
 import shutil
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -17,21 +15,10 @@ from ..parallel.layout import Stock
 from ..spending import lineage
 from ..spending.files import flush_to_disk
 from .accounted import AccountedTrainer
+from .attributes import temporarily
 
 _STAGING = "_saving"  # Trainer does not push names that begin with an underscore
 _REPLACED = "-replaced"
-
-
-@contextlib.contextmanager
-def temporarily(target: object, **values: object) -> Iterator[None]:
-    previous = {name: vars(target)[name] for name in values if name in vars(target)}
-    vars(target).update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            vars(target).pop(name, None)
-        vars(target).update(previous)
 
 
 def last_checkpoint(run_folder: Path) -> str:

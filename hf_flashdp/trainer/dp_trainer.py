@@ -121,6 +121,7 @@ class DPTrainer(EvaluatingTrainer, CheckpointingTrainer):
             self._account.resume(checkpoint, folder, unit, self._layout.name, step_of(checkpoint))
         else:
             self._account.start(folder, unit)
+            self._logs_before = [] if self.state.global_step else self.state.log_history
         try:
             output = super().train(str(checkpoint) if checkpoint else None, None, *args, **kwargs)
         finally:

@@ -14,7 +14,7 @@ from ..losses.objectives import Objective, Unbatched
 from ..losses.per_example import PerExample, PerExampleLoss
 from ..losses.tasks import task_of
 from .accounted import AccountedTrainer
-from .checkpoints import temporarily
+from .attributes import temporarily
 
 
 class OwnLossTrainer(AccountedTrainer):

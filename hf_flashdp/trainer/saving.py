@@ -1,7 +1,7 @@
 """A Trainer whose weights are saved, pushed and described only together with their own privacy statement."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,14 @@ from transformers.trainer_utils import HubStrategy
 from ..spending import lineage, model_card, model_folder, storage
 from ..spending.history import History
 from .accounted import AccountedTrainer
-from .checkpoints import temporarily
+from .attributes import temporarily
 
 _CARD_SETTINGS = ("learning_rate", "lr_scheduler_type", "optim", "weight_decay", "bf16", "fp16")
 
 
 class SavingTrainer(AccountedTrainer):
     _saved = History()  # what the weights had cost at the latest save
+    _logs_before: Sequence[Mapping[str, float]] = ()  # of evaluations before the first step, which train() forgets
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         folder = Path(output_dir or self.args.output_dir)
@@ -26,7 +27,7 @@ class SavingTrainer(AccountedTrainer):
             with self._receiving(folder) as statement, lineage.saved_with(self.model, statement.spending.history):
                 self._save(str(folder), state_dict=whole)
                 if not folder.name.startswith("checkpoint-") and self.state.log_history:
-                    model_card.write_plot(folder, self.state.log_history, statement)
+                    model_card.write_plot(folder, [*self._logs_before, *self.state.log_history], statement)
         self._saved = self._account.spending.history
         if self.args.push_to_hub and not _internal_call:
             self.push_to_hub(commit_message="Model save", revision=self.args.hub_revision)

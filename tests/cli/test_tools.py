@@ -3,14 +3,9 @@ import os
 import subprocess
 import sys
 
-import numpy as np
-import pytest
 import torch
 
-from flashdp_kernels import Clip
-from flashdp_kernels.torch_backend import TorchBackend
 from hf_flashdp.cli import main
-from hf_flashdp.privacy.randomness import Secret
 from tests.helpers import true_epsilon
 
 
@@ -67,18 +62,3 @@ def test_doctor_reports_the_back_end_and_its_test(capsys):
     assert main(["doctor"]) == 0
     output = " ".join(capsys.readouterr().out.split())
     assert f"torch {torch.__version__}" in output and "back end" in output and "self-test passed" in output
-
-
-@pytest.mark.parametrize("fault", [None, "no clipping", "a quarter of the noise"])
-def test_the_audit_passes_a_sound_run_and_flags_a_broken_one(monkeypatch, capsys, fault):
-    add_noise, generator = TorchBackend.add_noise, np.random.default_rng(0)
-    monkeypatch.setattr(Secret, "from_seed", lambda _: Secret(bytes(32)))
-    monkeypatch.setattr(np.random, "default_rng", lambda: generator)
-    if fault == "no clipping":
-        monkeypatch.setattr(Clip, "settle", lambda self, *_: self.factors.copy_(self.gains))
-    elif fault:
-        monkeypatch.setattr(TorchBackend, "add_noise", lambda self, to, std, key: add_noise(self, to, std / 4, key))
-    assert main(["audit", "--canaries", "2000", "--dp_backend", "torch"]) == (1 if fault else 0)
-    output = capsys.readouterr().out
-    assert ("VIOLATION" in output) == bool(fault) and "99% confidence" in output
-    assert float(output.split("ε ≥ ")[1].split(",")[0]) > 1  # even on a sound run, the attack has teeth

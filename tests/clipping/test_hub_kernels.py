@@ -4,7 +4,7 @@ import types
 
 from torch import nn
 
-from hf_flashdp.clipping.patching import without_hub_kernels
+from hf_flashdp.clipping.hub_kernels import without_hub_kernels
 
 
 class Model(nn.Module):

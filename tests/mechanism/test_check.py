@@ -28,6 +28,7 @@ class Around(nn.Module):
     def __init__(self, function, inner=None):
         super().__init__()
         self.function, self.inner = function, inner or nn.Linear(16, 16)
+        self.bank = []
 
     def forward(self, x):
         return self.function(self, x)
@@ -135,7 +136,12 @@ def remembering_long_records(self, x):
     return self.inner(x) + self.inner.seen
 
 
-@pytest.mark.parametrize("function", [remembering, remembering_long_records])
+def remembering_in_a_list(self, x):
+    self.bank.append(x.detach().mean())
+    return self.inner(x) + sum(self.bank)
+
+
+@pytest.mark.parametrize("function", [remembering, remembering_long_records, remembering_in_a_list])
 def test_no_record_reaches_a_later_one_through_the_models_state(tmp_path, function):
     model, data = with_mlp(Around(function)), records((50, 45, 9, 4))
     model.transformer.h[0].mlp.inner.register_buffer("seen", torch.zeros(()))

@@ -1,0 +1,58 @@
+"""Keeping the kernels that transformers loads from the Hub away from the weights while they are clipped."""
+
+import contextlib
+from collections.abc import Iterator
+
+from torch import nn
+
+from ..notices import say
+
+_KERNEL_STATE = ("forward", "_old_forward", "_kernel_repo", "_use_kernels", "_kernels_mode")
+
+
+@contextlib.contextmanager
+def without_hub_kernels(model: nn.Module) -> Iterator[None]:
+    """Take out the Hub kernels that see weights, and keep those for activations and rotary embeddings.
+
+    transformers puts all of them in afresh at each switch between train and eval, over any other patch, so that is
+    turned off too. Leaving puts back what was there, and asks nothing of the Hub.
+    """
+    with contextlib.ExitStack() as undo:
+        for user in model.modules():
+            if vars(user).get("_use_kernels") and _can_load_kernels(user):
+                functions = [item for part in user.modules() for item in vars(part).get("_kernel_funcs", {}).items()]
+                harmless = [part for part in user.modules() if not part._modules and not part._parameters]
+                harmless += [function for name, function in functions if name == "rotary_pos_emb"]
+                before = {part: _kernel_state(part) for part in (*user.modules(), *(one for _, one in functions))}
+                user.use_kernels = False  # type: ignore[assignment]
+                for part in harmless:
+                    _set_kernel_state(part, before[part])
+                for part, state in before.items():
+                    if _kernel_state(part) != state:
+                        undo.callback(_set_kernel_state, part, state)
+        yield
+
+
+def _can_load_kernels(user: nn.Module) -> bool:
+    """Load those of both modes now: failing later, as at an evaluation, would lose a model that ε was spent on."""
+    modes = {module: module.training for module in user.modules()}
+    try:
+        user.train().eval().train()
+    except Exception as error:
+        user.use_kernels = False  # type: ignore[assignment]
+        say(f"the model's Hub kernels could not be loaded ({type(error).__name__}), so they are turned off.")
+        return False
+    finally:
+        for module, training in modes.items():
+            module.training = training
+    return True
+
+
+def _kernel_state(module: nn.Module) -> dict[str, object]:
+    return {name: vars(module)[name] for name in _KERNEL_STATE if name in vars(module)}
+
+
+def _set_kernel_state(module: nn.Module, state: dict[str, object]) -> None:
+    for name in _KERNEL_STATE:
+        vars(module).pop(name, None)
+    vars(module).update(state)
