@@ -1,17 +1,21 @@
 # Every target sets up what it needs. Python 3.11 or newer is the only prerequisite.
 PYTHON ?= python3
-BIN := .venv/bin
-INSTALLED := .venv/.installed
-READY := .venv/.ready
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
-OLDEST := .venv/oldest
+# TORCH=2.9 or TORCH=2.11 runs a target on that release, in an environment of its own.
+SUFFIX := $(if $(TORCH),-torch-$(TORCH))
+VENV := .venv$(SUFFIX)
+CONSTRAINTS := constraints$(SUFFIX).txt
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+READY := $(VENV)/.ready
+INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable
+OLDEST := $(VENV)/oldest
 
-.PHONY: install demo test test-slow test-oldest test-standin gpu-check lint docs
+.PHONY: install demo test test-slow test-oldest test-old-torch test-standin gpu-check lint docs
 
 install: $(READY)
 
-$(INSTALLED): pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
+$(INSTALLED): pyproject.toml $(CONSTRAINTS)
+	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) .
 	touch $@
 
@@ -40,6 +44,12 @@ test-oldest: $(OLDEST)/.ready
 	PYTHONPATH=$(CURDIR)/$(OLDEST) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest -p xdist -p timeout \
 		-q -n 2 --dist worksteal -m "not slow" tests/batching tests/clipping tests/core/test_st* tests/core/test_units.py tests/run tests/spending tests/trainer tests/parallel tests/cli/test_train.py -k "not triton"
 
+# Each downloads a CUDA build of torch, with its own Triton. The last line looks for spills under Triton 3.6.
+test-old-torch:
+	$(MAKE) test TORCH=2.9
+	$(MAKE) test TORCH=2.11
+	.venv-torch-2.11/bin/python scripts/compile_kernels.py > /dev/null
+
 # On a simulated CUDA device, for the CPU build of torch. It needs g++. Triton's interpreter is slow, so the tests that
 # are not about kernels get a T4, on which the PyTorch back end is chosen.
 STANDIN := PYTHONPATH=$(CURDIR)/scripts HF_HUB_OFFLINE=1 $(BIN)/python -m pytest -p standin -q -n 2 --dist worksteal -m "not slow"
@@ -47,8 +57,11 @@ test-standin: $(READY)
 	$(STANDIN) tests/gpu tests/clipping/test_parity.py tests/clipping/test_norms.py tests/fusions tests/kernels/test_gram.py
 	STANDIN_SM=75 $(STANDIN) tests/trainer tests/losses tests/clipping/test_autograd.py tests/clipping/test_hub_kernels.py
 
-gpu-check: $(READY)
-	$(BIN)/python scripts/gpu_check.py
+# It installs nothing, since a GPU's host may have no network. TEXT is a public text file to pre-train on.
+FOLDER ?= runs/gpu-check
+GPU_CHECK = $(or $(wildcard $(BIN)/python),$(PYTHON)) scripts/gpu_check.py $(FOLDER) $(if $(TEXT),--text $(TEXT))
+gpu-check:
+	$(GPU_CHECK); first=$$?; $(GPU_CHECK) --second && exit $$first
 
 lint: $(READY)
 	$(BIN)/ruff check .

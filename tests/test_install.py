@@ -1,10 +1,14 @@
 """The package as users get it. Its dependencies come from the test environment."""
 
 import os
+import re
 import subprocess
 import sys
+import tomllib
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 from tests.helpers import ROOT, tiny, tiny_tokenizer
 
@@ -43,3 +47,30 @@ def test_an_installed_copy_trains_outside_the_checkout_without_optional_packages
     script, environment = SCRIPT.format(root=str(ROOT), site=str(site)), os.environ | {"PYTHONPATH": str(site)}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
     assert (tmp_path / "runs/gpt2_wikitext/privacy.json").is_file()
+
+
+def test_every_lower_bound_is_the_version_that_the_oldest_environment_tests():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    lines = (ROOT / "constraints-torch-2.9.txt").read_text().splitlines()[1:]
+    tested = {name.lower(): Version(version) for name, version in (line.split("==") for line in lines)}
+    extras = [line for lines in project["optional-dependencies"].values() for line in lines]
+    for requirement in map(Requirement, project["dependencies"] + extras):
+        bounds = [Version(each.version).base_version for each in requirement.specifier if each.operator in (">=", "==")]
+        assert [Version(bound) for bound in bounds] == [tested.pop(requirement.name.lower()) for _ in bounds], (
+            requirement
+        )
+        if requirement.name == "torch":
+            assert requirement.specifier.contains("2.9.0a0+145a3a7", prereleases=True)  # an NVIDIA container's
+    assert tested == {}
+
+
+def test_every_library_that_is_imported_is_declared():
+    declared = (ROOT / "pyproject.toml").read_text().lower().replace("-", "_")
+    sources = "".join(
+        path.read_text() for folder in ("hf_flashdp", "kernels") for path in (ROOT / folder).rglob("*.py")
+    )
+    imported = set(re.findall(r"^ *(?:from (\w+)\S* import |import (\w+)\S*(?: as \w+)?$)", sources, re.MULTILINE))
+    names = {first or second for first, second in imported} - sys.stdlib_module_names
+    names -= {"_typeshed", "compression", "flashdp_kernels", "hf_flashdp"}
+    renamed = {"yaml": "pyyaml", "sklearn": "scikit_learn"}
+    assert len(names) > 15 and [name for name in names if f'"{renamed.get(name, name)}' not in declared] == []

@@ -72,4 +72,4 @@ def run(
     # 1F1B holds fewer activations, but needs a micro-batch for every stage.
     kind = Schedule1F1B if trains and count >= stages else ScheduleGPipe
     schedule = kind(stage, count, loss_fn=(lambda loss, _: loss.sum()) if trains else None, scale_grads=False)
-    schedule.step(*([tokens] if is_first else []), target=tokens if is_last and trains else None, return_outputs=False)
+    schedule.step(*([tokens] if is_first else []), target=tokens if is_last and trains else None)

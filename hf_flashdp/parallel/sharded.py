@@ -31,6 +31,11 @@ class Sharded(Split):
     """The layout in which each replica holds a slice of every parameter, and gathers a block's when it runs."""
 
     def __init__(self, device: torch.device, gathered_dtype: torch.dtype | None, seed: int) -> None:
+        if gathered_dtype is not None and not hasattr(Tensor, "grad_dtype"):
+            raise ValueError(
+                f"fsdp with bf16 needs torch 2.10 or later, which can sum a bfloat16 weight's gradients in float32. "
+                f"This is {torch.__version__}. Upgrade torch, set bf16=False, or use data parallel."
+            )
         compat.verify(compat.FSDP)
         super().__init__(device)
         self.gathered_dtype, self._seed = gathered_dtype, seed

@@ -10,6 +10,8 @@ import math
 import torch
 from torch import Tensor
 
+from . import processor
+
 # oneDNN compiles a kernel for each new shape, and repacks an operand on each call. Smaller products do not repay that.
 _LEAST_SIDE, _LEAST_WORK = 64, 2**26
 _BLOCK = 4096  # it cannot write in place, so a longer side is cut, and temporaries stay small
@@ -30,7 +32,7 @@ def serves(left: Tensor, right: Tensor) -> bool:
 
 @functools.cache
 def is_faster_here() -> bool:
-    cpu = torch.cpu.get_capabilities()
+    cpu = processor.capabilities()
     is_built = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
     return is_built and "AMD" in str(cpu.get("cpu_name")) and bool(cpu.get("avx512_f"))
 

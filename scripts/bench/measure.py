@@ -16,6 +16,7 @@ from pathlib import Path
 import torch
 from transformers import TrainerCallback
 
+from flashdp_kernels import processor
 from hf_flashdp.parallel import heap
 
 from .workloads import Records
@@ -145,7 +146,7 @@ def machine():
             versions[package] = importlib.metadata.version(package)
     return {
         "processor": next((line.split(": ")[1] for line in lines if "model name" in line), platform.processor()),
-        "bf16_units": [name for name, has in torch.cpu.get_capabilities().items() if "bf16" in name and has],
+        "bf16_units": [name for name, has in processor.capabilities().items() if "bf16" in name and has],
         "threads": torch.get_num_threads(),
         "gpu": torch.cuda.get_device_name() if torch.cuda.is_available() else None,
         "versions": versions,

@@ -61,7 +61,11 @@ def test_inspect_shows_how_a_file_is_read(tmp_path, flags, capsys):
 def test_doctor_reports_the_back_end_and_its_test(capsys):
     assert main(["doctor"]) == 0
     output = " ".join(capsys.readouterr().out.split())
-    assert f"torch {torch.__version__}" in output and "back end" in output and "self-test passed" in output
+    assert (
+        f"torch {torch.__version__.partition('+')[0]}" in output
+        and "back end" in output
+        and "self-test passed" in output
+    )
 
 
 def test_budget_says_why_a_huge_epsilon_is_not_reached(monkeypatch, capsys):

@@ -21,6 +21,8 @@ CALL = {"type": "function", "function": {"name": "find", "arguments": {"a": 1}}}
 
 def tokenizer_for(name):
     """A token for each of the template's tags, and one for each other byte."""
+    if not FOLDER.is_dir():
+        pytest.skip("this release of TRL ships no templates to test with")
     template = (FOLDER / f"{name}.jinja").read_text(encoding="utf-8")
     bytes_ = {byte: index for index, byte in enumerate(sorted(pre_tokenizers.ByteLevel.alphabet()))}
     backend = Tokenizer(models.BPE(bytes_, []))

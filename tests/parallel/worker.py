@@ -103,6 +103,10 @@ def features():
 
 
 def half_precision():
+    if LAYOUT == "fsdp" and not hasattr(torch.Tensor, "grad_dtype"):
+        with pytest.raises(ValueError, match=r"fsdp with bf16 needs torch 2\.10.*bf16=False"):
+            compare("bf16", model_for("llama"), 2, 2, 1, bf16=True)
+        return
     compare("bf16", model_for("llama", tie_word_embeddings=True), 2, 2, 1, tolerance=0.1, bf16=True)
 
 

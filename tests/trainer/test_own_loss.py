@@ -110,6 +110,7 @@ def test_dpo_matches_logs_no_rewards_and_counts_its_reference(tmp_path, monkeypa
         earlier.model,
         DPOConfig(str(tmp_path), report_to="none", use_cpu=not torch.cuda.is_available(), **settings),
         train_dataset=datasets.Dataset.from_list(rows),
+        eval_dataset=datasets.Dataset.from_list([{"prompt": "9:", "chosen": "c", "rejected": "d"}]),
         processing_class=tokenizer,
         callbacks=[seen],
         privacy_args=PrivacyArguments(noise_multiplier=0.0),
@@ -120,7 +121,7 @@ def test_dpo_matches_logs_no_rewards_and_counts_its_reference(tmp_path, monkeypa
         {name: 4 * value for name, value in seen.steps[0].items()}, reference(model, rows, 1.0, loss=preference)
     )
     assert set(trainer.state.log_history[0]) == {"epoch", "epsilon", "grad_norm", "learning_rate", "step"}
-    trainer.evaluate(datasets.Dataset.from_list([{"prompt": "9:", "chosen": "c", "rejected": "d"}]))
+    trainer.evaluate()
     assert trainer.state.log_history[-1]["eval_num_tokens"] == 0
 
 
