@@ -48,6 +48,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         fault = faults.explain(error, is_training=name == "train")
         if fault is None and not isinstance(error, ValueError | OSError):
             raise
-        message = fault or str(error)
+        message = "\n".join([fault or str(error), *getattr(error, "__notes__", ())])
     print(f"hf-flashdp: error: {message}", file=sys.stderr)
     return 2

@@ -4,6 +4,7 @@ Libraries warn with a record's text or length, so all output is dropped, and not
 """
 
 import contextlib
+import contextvars
 import io
 import logging
 import os
@@ -23,18 +24,23 @@ from ..batching.trials import graph_of
 from ..core.state import Snapshot
 from ..spending.account import Account
 from ..spending.history import History, untraced
+from .crash_file import crash_file
+
+_IS_INSIDE = contextvars.ContextVar("is inside the private scope", default=False)
 
 
 @contextlib.contextmanager
 def private_scope(is_lifted: bool = False) -> Iterator[None]:
     """Drop every log line, warning, progress bar and print. Our own notices come out afterwards.
 
-    `log_raw_train_metrics` lifts it.
+    What compiled code prints goes to a `crash_file`. `log_raw_train_metrics` lifts it.
     """
     with contextlib.ExitStack() as undo:
-        if not is_lifted:
+        if not (is_lifted or _IS_INSIDE.get()):
+            undo.callback(_IS_INSIDE.reset, _IS_INSIDE.set(True))
+            descriptor = undo.enter_context(crash_file())
             undo.enter_context(notices.held_back())
-            _silence(undo)
+            _silence(undo, descriptor)
         yield
 
 
@@ -42,24 +48,22 @@ _FOR_GOOD = contextlib.ExitStack()
 
 
 def silence_worker(_: int) -> None:
-    """A worker process does nothing but prepare records."""
-    _silence(_FOR_GOOD)
+    """A worker process does nothing but prepare records. If it crashes, its `DataLoader` says so."""
+    _silence(_FOR_GOOD, os.open(os.devnull, os.O_WRONLY))
 
 
-def _silence(undo: contextlib.ExitStack) -> None:
+def _silence(undo: contextlib.ExitStack, sink: int) -> None:
     undo.callback(logging.disable, logging.root.manager.disable)
     logging.disable(sys.maxsize)
     undo.callback(setattr, warnings, "showwarning", warnings.showwarning)
     warnings.showwarning = lambda *_, **__: None
     streams = [stream for stream in (sys.stdout, sys.stderr, sys.__stdout__, sys.__stderr__) if stream is not None]
     _flush(streams)
-    nowhere = os.open(os.devnull, os.O_WRONLY)
     for descriptor in (1, 2):  # for compiled code, and for whoever kept the original streams
         with contextlib.suppress(OSError):
             undo.callback(os.close, kept := os.dup(descriptor))
             undo.callback(os.dup2, kept, descriptor)
-            os.dup2(nowhere, descriptor)
-    os.close(nowhere)
+            os.dup2(sink, descriptor)
     undo.callback(_flush, streams)
     undo.enter_context(contextlib.redirect_stdout(undo.enter_context(_Muted(sys.stdout))))
     undo.enter_context(contextlib.redirect_stderr(undo.enter_context(_Muted(sys.stderr))))
