@@ -47,7 +47,9 @@ NAMES: dict[str, str] = {
 # These take a while to import, and are verified where they are met.
 RWKV, COMPILED, FSDP = _ON_DEMAND = [home for word in ("rwkv", "dynamo", "fsdp") for home in NAMES if word in home]
 # Some supported releases lack these, and nothing is lost where they do.
-OPTIONAL = "_linear_pointwise _send_telemetry _kernel_funcs _kernel_repo _kernels_mode _old_forward"
+OPTIONAL = (
+    "_linear_pointwise _send_telemetry _kernel_funcs _kernel_repo _kernels_mode _old_forward _preprocess_mask_arguments"
+)
 
 
 @functools.cache

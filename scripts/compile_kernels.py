@@ -21,7 +21,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
-from flashdp_kernels import Activation, Clip, NormForm
+from flashdp_kernels import Activation, Clip, NormForm, Outer, SharedGram
 from flashdp_kernels.triton_backend import (
     accumulate,
     chacha,
@@ -43,7 +43,7 @@ TARGETS = {
     "sm_100": (GPUTarget("cuda", 100, 32), 227, "tcgen05.mma|mma.sync"),
     "gfx942": (GPUTarget("hip", "gfx942", 64), 64, "v_mfma"),
 }
-SHAPES = [(768, 3072), (50257, 768), (13824, 5120), (16, 2048), (2048, 8)]
+SHAPES = [(768, 3072), (50257, 768), (13824, 5120), (16, 2048), (2048, 8), (777, 131)]
 HEADS = [(12, 12, 64), (32, 8, 128)]
 LARGE_TENSORS = ("left", "right", "out", "total", "values", "other_total", "other_values", "logits")
 LARGE_TENSORS += ("x", "dy", "dx", "q", "k", "q_out", "k_out", "gate", "up", "d_gate", "d_up")
@@ -57,6 +57,8 @@ def empty(*shape, dtype=torch.float32):
 def launch_clipping(records, tokens):
     clip = Clip(empty(9), 0.0, empty(records), 1.0, empty(9, records), empty(records))
     for (m, n), dtype in itertools.product(SHAPES, DTYPES):
+        if dtype == torch.float16 and m in (777, 13824):  # it compiles as bf16 does, which the other shapes show
+            continue
         left, right = empty(records, tokens, m, dtype=dtype), empty(records, tokens, n, dtype=dtype)
         stored = empty(records, m, n, dtype=dtype if dtype == torch.bfloat16 else torch.float32)
         for bias in (None, left) if m < 50000 else (None,):
@@ -66,7 +68,9 @@ def launch_clipping(records, tokens):
             accumulate.clip_and_add(clip, 3, 0, found, empty(m, n), stored, None if sums is None else empty(m), sums)
         for bias in (None, left) if m < 50000 else (None,):
             short = [values[:, : gram.MOST_TOKENS].contiguous() for values in (left, right)]
-            bounds, sums = gram.bound_squares(*short, bias)
+            shared = SharedGram()
+            for place in (shared, shared, None) if m in (768, 777) else (None,):  # kept, then known, then neither
+                bounds, sums = gram.bound_squares(Outer(*short, place), bias)
             for least_tiles in (0, 10**6) if m * n <= clipped_products.LARGEST else ():
                 bias_total = None if bias is None else empty(m)
                 clipped_products.clip_and_add(clip, 3, 0, bounds, empty(m, n), *short, bias_total, sums, least_tiles)
@@ -123,6 +127,13 @@ def variants(target, records, tokens):
     return found
 
 
+def loads_across_records(ttgir):
+    """Whether one loop multiplies, and fetches ahead. In nested loops, the fetching stops at each record's end."""
+    loops = re.findall(r"^( +)\S.* = scf\.for .*\n((?:\1 .*\n)+)", ttgir, re.MULTILINE)
+    (body,) = (body for _, body in loops if re.search(r"tt\.dot|warp_group_dot |tc_gen5_mma", body))
+    return "scf.for" not in body and "async_copy_global_to_local" in body
+
+
 def kinds(found):
     """On AMD, Triton also marks each tensor that is under 2 GiB with an S. That cannot be turned off."""
     return {re.sub(r"'(D?)S'", r"'\1'", key) for key in found}
@@ -177,6 +188,11 @@ def check(name):
             and not re.search(instruction if is_thin else instruction.split("|")[0], code),
             "rounds to TF32": re.search(r"\.tf32|::tf32|_xf32", code),
             "chains its products": source.name == "gram_kernel" and chains_its_products(compiled.asm["ttir"]),
+            "drains its pipeline": source.name.endswith("products_kernel")
+            and target.backend == "cuda"
+            and not is_thin
+            and "16" in operand
+            and not loads_across_records(compiled.asm["ttgir"]),
             "uses atomics": "tt.atomic" in compiled.asm["ttir"],
             "has 32-bit offsets": list(narrow_offsets(compiled.asm["ttir"])),
         }

@@ -28,7 +28,7 @@ def run(argv: Sequence[str]) -> int:
     for device, description in _devices().items():
         print(f"{'device':15}{device} ({description})")
         backend = select_backend(name, device)
-        failure = self_test(backend)
+        failure = self_test(backend) or "; ".join(map(": ".join, backend.failures.items()))
         native = backend.product_dtype(torch.bfloat16) == torch.bfloat16
         print(f"{'back end':15}{backend.name}, multiplying bf16 matrices in {'bf16' if native else 'fp32'}")
         print(f"{'self-test':15}{f'FAILED: {failure}' if failure else 'passed'}")

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..compat import pytree
 from ..core.draws import Record, Unit
+from .host_copies import to_device
 from .records import IGNORED_LABEL, Schema, is_all_set, length_of
 
 
@@ -56,7 +57,7 @@ class MicroBatch:
                 yield MicroBatch.unbatched(unit)
 
     def to(self, device: torch.device) -> "MicroBatch":
-        return self._mapped(lambda value: value.to(device, non_blocking=device.type == "cuda"))
+        return self._mapped(lambda value: to_device(value, device))
 
     def pin_memory(self) -> "MicroBatch":
         return self._mapped(Tensor.pin_memory)

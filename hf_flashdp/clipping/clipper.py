@@ -44,6 +44,7 @@ class BatchClipper:
         layouts: what the check found of the layers' inputs. None for a pipeline, whose model is an unmodified one.
         restore: puts the model's state back after a pass.
         around_backward: given a loss, a context for its backward pass.
+        around_pass: given a micro-batch on its device, a context for its forward pass and for its backward pass.
     """
 
     def __init__(
@@ -57,11 +58,13 @@ class BatchClipper:
         layouts: InputLayouts | None,
         restore: Callable[[], None],
         around_backward: Callable[[Tensor], contextlib.AbstractContextManager[object]] = contextlib.nullcontext,
+        around_pass: Callable[[MicroBatch], contextlib.AbstractContextManager[object]] = contextlib.nullcontext,
     ) -> None:
         self.model, self.losses, self.settings, self.autocast = model, losses, settings, autocast
         self.subtrees, self.can_fall_back, self.layouts = subtrees, can_fall_back, layouts
         self.failed_in: nn.Module | None = None  # the module whose rule raised last
         self._restore, self._around_backward = restore, around_backward
+        self._around_pass = around_pass
         self._parameters = trainable_parameters(model)
         self._autograd = PlainAutograd(self._parameters, around_backward)
         self._leaves = [get_gradient_edge(parameter).node for parameter in self._parameters.values() if can_fall_back]
@@ -133,7 +136,8 @@ class BatchClipper:
             return self._weighted(tape, torch.stack(losses))
 
         try:
-            self._autograd.run(tape, forward)
+            with self._around_pass(tape.batch):
+                self._autograd.run(tape, forward)
         except (RuntimeError, IndexError, ValueError) as error:
             if any(word in str(error) for word in ("size", "shape", "dimension")):
                 error.add_note("hf_flashdp gave the model one record. It must take a batch of one: look for squeeze().")
@@ -189,7 +193,8 @@ class BatchClipper:
     def _using(self, tape: Tape) -> Iterator[None]:
         self._tape = tape
         try:
-            yield
+            with self._around_pass(tape.batch):
+                yield
         finally:
             self._tape = None
 

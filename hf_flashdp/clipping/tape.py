@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from flashdp_kernels import Backend, Clip, Dense, Gradient, Measured, Term, clipped_sum, measure
+from flashdp_kernels import Backend, Clip, Dense, Gradient, Measured, SharedGram, Term, clipped_sum, measure
 
 from .. import compat
 from ..core.groups import Bounds
@@ -50,7 +50,7 @@ class Tape:
         gains = self.is_real.float() * (settings.weight / settings.loss_scale)
         bounds, factors = settings.bounds, torch.empty_like(gains)
         self._scaling = Clip(bounds.values, bounds.stability, gains, float(settings.loss_scale), self.norms, factors)
-        self._last_cast: tuple[weakref.ref[Tensor], int, Tensor] | None = None
+        self._last_input: tuple[weakref.ref[Tensor], object, Tensor | None, SharedGram] | None = None
         self._awaited: dict[str, int] = defaultdict(int)
         self._awaited_in_group: dict[int, int] = defaultdict(int)
         self._uses: dict[str, list[Gradient]] = defaultdict(list)
@@ -58,15 +58,17 @@ class Tape:
         self._streams: dict[int, tuple[Iterable[str], Stream]] = {}
         self._clipped: set[int] = set()
 
-    def cast(self, value: Tensor, dtype: torch.dtype) -> Tensor:
-        """`value` in `dtype`, outside the graph. Consecutive layers with one input share one copy."""
-        if self._last_cast is not None:
-            source, version, copy = self._last_cast
-            if source() is value and version == compat.version_of(value) and copy.dtype == dtype:
-                return copy
-        copy = value.detach().to(dtype, memory_format=torch.contiguous_format)
-        self._last_cast = (weakref.ref(value), compat.version_of(value), copy)
-        return copy
+    def layer_input(self, value: Tensor, dtype: torch.dtype) -> tuple[Tensor, SharedGram]:
+        """`value` in `dtype`, and a place for its Gram matrices. Consecutive layers with one input share both."""
+        state = (compat.version_of(value), dtype)
+        if self._last_input is not None and self._last_input[0]() is value and self._last_input[1] == state:
+            _, _, copy, shared = self._last_input
+            shared.layers += 1
+        else:
+            copy = None if value.dtype == dtype else value.detach().to(dtype, memory_format=torch.contiguous_format)
+            shared = SharedGram()
+            self._last_input = (weakref.ref(value), state, copy, shared)
+        return value if copy is None else copy, shared
 
     def expect(self, names: Iterable[str]) -> None:
         """Note one more use of these parameters."""
@@ -109,7 +111,7 @@ class Tape:
             self._clip(group)
 
     def _arrive(self, names: Iterable[str]) -> int:
-        self._last_cast = None
+        self._last_input = None
         for name in names:
             group = self.settings.group_of[name]
             if not self._awaited[name] or group in self._clipped or name in self._measured:

@@ -11,6 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from ..clipping.host_copies import on_host
 from ..clipping.records import IGNORED_LABEL, Schema
 from ..clipping.tape import Tape
 from ..core.draws import Record
@@ -46,7 +47,7 @@ class Objective:
 
     def label_count(self, record: Record) -> int | None:
         labels = record.get("labels")
-        return int((labels != IGNORED_LABEL).sum()) if isinstance(labels, Tensor) else None
+        return int((on_host(labels) != IGNORED_LABEL).sum()) if isinstance(labels, Tensor) else None
 
     def row_losses(self, model: nn.Module, tape: Tape) -> Tensor:
         """One loss per row of `tape.batch`."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..clipping.host_copies import on_host
 from ..clipping.patching import replaced_forward
 from ..clipping.records import IGNORED_LABEL, Schema, length_of
 from ..clipping.tape import Tape
@@ -102,7 +103,10 @@ class CausalLM(TokenLabels):
         return super().record_loss(model, record)
 
     def label_count(self, record: Record) -> int | None:
-        return super().label_count({"labels": self.split(record)[1]}) if length_of(record, "labels") else None
+        if not length_of(record, "labels"):
+            return None
+        labels: Record = {key: on_host(record[key]) for key in ("labels", "shift_labels") if key in record}
+        return super().label_count({"labels": self.split(labels)[1]})
 
 
 class Seq2Seq(TokenLabels):

@@ -25,6 +25,7 @@ from ..core.clipper import Observer
 from ..core.draws import Cut
 from ..core.groups import Bounds, owners, partition, trainable_parameters
 from ..core.state import Snapshot
+from ..fusions.gpu_attention import without_cudnn, without_stalls
 from ..fusions.shortcuts import shortcuts
 from ..losses import inputs
 from ..losses.head import FusedHead
@@ -33,6 +34,7 @@ from ..notices import say
 from ..parallel import world
 from . import modes, refusals, scope
 from .job import Job
+from .warm_up import warm_up
 
 # Fixed, because a scale that reacted to overflow would be a function of the data. A record's loss is a mean
 # over its tokens alone, so its gradients start larger than those of a whole batch's mean.
@@ -152,7 +154,7 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
         with contextlib.ExitStack() as patches:
             patches.enter_context(shortcuts(model, self.settings.backend))
             quiet = scope.private_scope(job.plan.privacy.log_raw_train_metrics)  # warnings about made-up records
-            with hidden_hooks(self._trainable.values()), modes.uncompiled(self._is_compiled), quiet:
+            with hidden_hooks(self._trainable.values()), modes.uncompiled(self._is_compiled), without_cudnn(), quiet:
                 self.path = path = self._fastest_path(foreign)
             self._announce()
             layout.reshard()
@@ -161,6 +163,8 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
                 self._filler = path.batching.stack([[path.objective.made_up(5, torch.Generator())]]).weightless()
             if path.layouts:
                 path.layouts.is_learning = False
+            with hidden_hooks(self._trainable.values()), modes.uncompiled(self._is_compiled):
+                warm_up(job, path, self.settings, self._filler, self._is_foreign)
             around_backward: Any = contextlib.nullcontext
             if self.may_call_others and not layout.splits_model:
                 own = set(self._trainable.values())
@@ -176,6 +180,7 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
                 path.layouts,
                 lambda: self._snapshot.restore(),
                 around_backward,
+                partial(without_stalls, self.may_call_others),
             )
             if foreign:  # the model itself, or a hook, may call another
                 self._clipper.accumulate = guard(self._clipper.accumulate, is_a_pass=True)  # type: ignore[method-assign]

@@ -18,6 +18,7 @@ from ..core.plan import Sampling, evaluation_allowance
 from ..core.randomness import Secret
 from ..core.state import Snapshot
 from ..core.units import Indexed
+from ..fusions.gpu_attention import without_cudnn
 from ..losses.objectives import logits_of
 from ..notices import counted, say
 from ..parallel import world
@@ -189,7 +190,8 @@ class Evaluations:
         is_foreign = foreign_code(model) is not None
         with modes.kept_trainable(model), model.register_forward_hook(lambda _, __, output: outputs.append(output)):
             snapshot = Snapshot(model, is_foreign)
-            means = noised_means(records, scores, bounds, sigma, charge, layout, secret)
+            with without_cudnn():
+                means = noised_means(records, scores, bounds, sigma, charge, layout, secret)
         if layout.runs_whole_model:
             scope.refuse_written_weights(snapshot, model, self._account)
         return means

@@ -4,7 +4,7 @@ from . import onednn
 from .backend import Backend
 from .clip import Clip, Term
 from .clipped_sum import clipped_sum, measure
-from .gradients import Dense, Gradient, Measured, Outer, Rows, Summed
+from .gradients import Dense, Gradient, Measured, Outer, Rows, SharedGram, Summed
 from .head import LogitTransform, head_gradients, head_weight, logit_stride
 from .layers import Activation, Context, NormForm
 from .selection import select_backend
@@ -21,6 +21,7 @@ __all__ = [
     "NormForm",
     "Outer",
     "Rows",
+    "SharedGram",
     "Summed",
     "Term",
     "clipped_sum",

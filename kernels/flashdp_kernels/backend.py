@@ -6,7 +6,7 @@ import enum
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
@@ -26,24 +26,15 @@ class Method(enum.Enum):
     RECOMPUTED = "recomputed"  # G_b is computed for its norm, and again to be added
 
 
-class Kernel(enum.Enum):
-    """The Triton kernels, in the sets that pass or fail the self-test together."""
-
-    CLIPPING = "clipping"  # products, squares and sums
-    GRAM = "Gram"
-    CROSS_ENTROPY = "cross-entropy"
-    NORM = "norm"
-    GATED = "gated activation"
-    ROTARY = "rotary"
-    NOISE = "noise"
-
-
 class Backend(ABC):
     """The operations that depend on the hardware. None of them waits for a GPU."""
 
     name: str
     layers: Layers
-    kernels: frozenset[Kernel] = frozenset()  # those in use
+    noise_source: Callable[[Sequence[Tensor], float, bytes], None]
+    tests_itself = False  # whether each kernel is compared with PyTorch at its first use
+    fixed_method: Method | None = None  # for every shape: see `using`
+    fixed_cublas: bool | None = None
 
     def __init__(self, device: torch.device, workspace_bytes: int | None = None) -> None:
         self.device = device
@@ -51,12 +42,14 @@ class Backend(ABC):
         # writing the accumulator is a small share of the traffic: see scripts/cost_model.py.
         self.workspace_bytes = workspace_bytes or (8 if device.type == "cpu" else 128) * 2**20
         self.workspace = Workspace(device)
+        self.failures: dict[str, str] = {}  # of the kernels' self-tests so far: what was tried, and what went wrong
         self._widened = _widened_types(device)
 
-    def using(self, method: Method) -> Self:
-        """This back end with `method` for every shape, to test or time that method."""
+    def using(self, method: Method, by_cublas: bool | None = None) -> Self:
+        """This back end with `method` for every shape, to test or time it. On Triton, `by_cublas` says who stores."""
         fixed = copy.copy(self)
-        vars(fixed)["method"] = lambda *_: method
+        fixed.fixed_method = method
+        fixed.fixed_cublas = by_cublas
         return fixed
 
     def chunk_size(self, elements: int, dtype: torch.dtype) -> int:
@@ -135,13 +128,13 @@ class Backend(ABC):
         The rows of `logits` may be padded. A label outside range(V) reaches no other memory.
         """
 
-    @abstractmethod
     def add_noise(self, tensors: Sequence[Tensor], std: float, key: bytes) -> None:
         """Add independent N(0, std²) to every element of the contiguous fp32 `tensors`.
 
         The noise is a function of the 32-byte `key`, so a key must be used for one call only. No value of it
         is exactly zero.
         """
+        self.noise_source(tensors, std, key)
 
 
 @functools.cache

@@ -87,8 +87,10 @@ def _merge(shape: torch.Size, uses: Sequence[Gradient]) -> tuple[Outer | None, R
     outers = [use for use in uses if isinstance(use, Outer)]
     rows = [use for use in uses if isinstance(use, Rows)]
     sums = [use.values.sum(1, dtype=torch.float32) for use in uses if isinstance(use, Summed)]
+    if len(outers) > 1:
+        outers = [Outer(_join([use.left for use in outers]), _join([use.right for use in outers]))]
     return (
-        Outer(_join([use.left for use in outers]), _join([use.right for use in outers])) if outers else None,
+        outers[0] if outers else None,
         Rows(_join([use.ids for use in rows]), _join([use.values for use in rows])) if rows else None,
         [use for use in uses if isinstance(use, Dense)] + [Dense(one.view(len(one), *shape), True) for one in sums],
     )

@@ -1,7 +1,7 @@
 """The four forms in which one use of a parameter states its per-record gradients. Axis 0 is the record."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import torch
@@ -10,15 +10,42 @@ from torch import Tensor
 _RUN = 4096
 
 
+class SharedGram:
+    """Hands an input's Gram matrices from one layer to the others that have that input, as q, k and v do.
+
+    They are handed on only for the very memory that they were computed from. That is held, so it cannot be reused.
+    """
+
+    def __init__(self) -> None:
+        self.layers = 1
+        self._input: Tensor | None = None
+        self._key: Hashable = None
+        self._gram: Tensor | None = None
+
+    def find(self, values: Tensor, form: str) -> Tensor | None:
+        """What was kept for `values`. Each back end names its own `form`."""
+        return self._gram if self._key == _identity(values, form) else None
+
+    def keep(self, values: Tensor, form: str, gram: Tensor) -> None:
+        self._input = values
+        self._key = _identity(values, form)
+        self._gram = gram
+
+
+def _identity(values: Tensor, form: str) -> Hashable:
+    return form, values.data_ptr(), values.shape, values.stride(), values.dtype, values._version
+
+
 @dataclass(frozen=True)
 class Outer:
     """G_b = left_bᵀ right_b, as in a linear layer."""
 
     left: Tensor  # [B, T, M]
     right: Tensor  # [B, T, N]
+    shared: SharedGram | None = None  # if `right` is an input of other layers too
 
     def __getitem__(self, records: slice) -> "Outer":
-        return Outer(self.left[records], self.right[records])
+        return Outer(self.left[records], self.right[records], self.shared)
 
 
 @dataclass(frozen=True)

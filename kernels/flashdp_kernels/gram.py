@@ -61,7 +61,7 @@ def _add_product(total: Tensor, outer: Outer, factors: Tensor) -> None:
 
 def _norm_bound(outer: Outer, rows: Rows | None) -> Tensor:
     _, tokens, m = outer.left.shape
-    products = _gram(outer.left).mul_(_gram(outer.right))  # [B, T, T]
+    products = _gram(outer.left).mul_(_right_gram(outer))  # [B, T, T]
     square = products.sum((1, 2))
     mass = products.diagonal(dim1=1, dim2=2).sqrt().sum(1)  # S
     if rows is not None:
@@ -78,6 +78,16 @@ def terms_of_rows(outer: Outer, rows: Rows) -> tuple[Tensor, Tensor]:
     at_ids = outer.left.gather(2, rows.ids[:, None, :].expand(-1, outer.left.shape[1], -1))  # [B, T, T']
     cross = (outer.right.double() @ values.mT).mul_(at_ids)
     return own.sum((1, 2)).add_(cross.sum((1, 2)), alpha=2), own.diagonal(dim1=1, dim2=2).sqrt().sum(1)
+
+
+def _right_gram(outer: Outer) -> Tensor:
+    if outer.shared is None:
+        return _gram(outer.right)
+    gram = outer.shared.find(outer.right, "fp64")
+    if gram is None:
+        gram = _gram(outer.right)
+        outer.shared.keep(outer.right, "fp64", gram)
+    return gram
 
 
 def _gram(values: Tensor) -> Tensor:

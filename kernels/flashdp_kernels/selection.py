@@ -3,20 +3,18 @@
 import functools
 import importlib.util
 import os
-import warnings
-from collections.abc import Collection
 
 import torch
 
-from .backend import Backend, Kernel
-from .selftest import failure_of
-from .torch_backend import TorchBackend
+from . import selftest
+from .backend import Backend
+from .torch_backend import TorchBackend, aes_noise
 
 
 def select_backend(name: str, device: torch.device) -> Backend:
-    """The back end called `name`: "torch", "triton", or "auto" for Triton wherever it is fast and proves right.
+    """The back end called `name`: "torch", "triton", or "auto" for Triton wherever it is fast.
 
-    Under "auto", PyTorch does the work of a kernel that fails its self-test, and the other kernels stay in use.
+    On a GPU, Triton's kernels test themselves. PyTorch does the work of those in the back end's `failures`.
     """
     has_triton = importlib.util.find_spec("triton") is not None
     if name == "torch" or (name == "auto" and not (has_triton and _is_real(device))):
@@ -28,17 +26,18 @@ def select_backend(name: str, device: torch.device) -> Backend:
             f"dp_backend='triton' needs a GPU, and the device is {device}. Use dp_backend='torch', or start "
             "Python with TRITON_INTERPRET=1 to run the kernels, slowly, in Triton's interpreter."
         )
-    wanted = list(Kernel) if name == "triton" or _triton_is_faster(device) else [Kernel.NOISE]
-    failures = {kernel: fault for kernel in wanted if _is_real(device) and (fault := _failure(device, kernel))}
-    if failures:
-        found = "; ".join(f"{kernel.value}: {fault}" for kernel, fault in failures.items())
-        message = f"Some Triton kernels failed their self-test on {device} ({found})."
-        if name == "triton":
-            raise ValueError(f"{message} Use dp_backend='auto' to leave them out, or dp_backend='torch'.")
-        noise = " Noise is made on the CPU, which is slow for a large model." if Kernel.NOISE in failures else ""
-        warnings.warn(f"{message} PyTorch does their work instead.{noise}", stacklevel=2)
-    sound = set(wanted) - set(failures)
-    return _with_kernels(device, sound) if sound else TorchBackend(device)
+    from .triton_backend import TritonBackend, chacha
+    from .triton_backend.self_tested import SelfTestedBackend
+
+    if not _is_real(device):
+        return TritonBackend(device)
+    backend = SelfTestedBackend(device) if name == "triton" or _triton_is_faster(device) else TorchBackend(device)
+    if failure := _noise_failure(device):
+        backend.noise_source = aes_noise.add_noise
+        backend.failures["noise, which the CPU then makes, slowly"] = failure
+    else:
+        backend.noise_source = chacha.add_noise
+    return backend
 
 
 def _is_real(device: torch.device) -> bool:
@@ -46,21 +45,13 @@ def _is_real(device: torch.device) -> bool:
 
 
 def _triton_is_faster(device: torch.device) -> bool:
-    """Before sm_80 the kernels get no tensor cores."""
+    """Before sm_80 the kernels get no tensor cores, and only the noise is Triton's."""
     return torch.cuda.get_device_capability(device) >= (8, 0)
 
 
-def _with_kernels(device: torch.device, kernels: Collection[Kernel]) -> Backend:
-    from .triton_backend import TritonBackend
-    from .triton_backend.mixed import MixedBackend
-
-    backend = TritonBackend(device, kernels=kernels)
-    return backend if Kernel.CLIPPING in kernels else MixedBackend(backend)
-
-
 @functools.cache
-def _failure(device: torch.device, kernel: Kernel) -> str | None:
-    try:
-        return failure_of(_with_kernels(device, list(Kernel)), kernel)
-    except Exception as error:  # a compiler or driver fault is a failed test too
-        return f"{type(error).__name__}: {error}"
+def _noise_failure(device: torch.device) -> str | None:
+    from .triton_backend import TritonBackend
+
+    backend = TritonBackend(device)
+    return selftest.attempted(lambda: selftest.key_stream_failure(device) or selftest.noise_failure(backend))

@@ -16,7 +16,7 @@ from transformers import TrainerCallback, TrainerState
 import standin
 from standin.device import Device, Function, leaves
 
-from . import skipping
+from . import hardware, skipping
 from .operator_work import operator_work
 from .replay import NO_WORK, Event, Work
 from .triton_work import triton_work
@@ -87,6 +87,9 @@ class Recorder(Device, TrainerCallback):
             integers = {name: value for name, value in arguments.items() if type(value) is int}
             others = skipping.describe([value for name, value in arguments.items() if name not in integers])
             work = self._launches[kernel, grid, others].work(integers, lambda: triton_work(run, grid, arguments))
+            if kernel.__name__ in hardware.SHORT_RECORD_KERNELS:
+                shares = hardware.SHORT_RECORD_SHARES
+                work = work._replace(kernel="cublas", share=shares[min(n for n in shares if n >= arguments["T"])])
             self._note("triton", kernel.__name__, work)
 
     def _count_call(self, frame: FrameType, event: str, _: Any) -> None:

@@ -19,6 +19,7 @@ class Work(NamedTuple):
     is_unaligned: bool = False
     programs: float = math.inf
     launches: int = 1
+    share: float = 1.0  # of the speed of that kind of kernel
 
 
 NO_WORK = Work(launches=0)
@@ -33,7 +34,8 @@ class Event(NamedTuple):
 
 
 def device_seconds(work: Work, gpu: GPU) -> float:
-    rate = gpu.peaks[work.peak] * gpu.shares[work.kernel] * (hardware.UNALIGNED_SHARE if work.is_unaligned else 1)
+    rate = gpu.peaks[work.peak] * gpu.shares[work.kernel] * work.share
+    rate *= hardware.UNALIGNED_SHARE if work.is_unaligned else 1
     busy = max(work.flops / rate, work.bytes / (gpu.bandwidth * hardware.BANDWIDTH_SHARE))
     return max(busy / min(1, work.programs / gpu.processors), hardware.SMALLEST_KERNEL_SECONDS * work.launches)
 

@@ -147,5 +147,8 @@ def _model(name: str, recorder: Recorder) -> Iterator[nn.Module]:
         mock.patch.object(type(later[0]), "forward", bypass),
         mock.patch.object(InputLayouts, "fits", fits_as_twin),
         mock.patch("hf_flashdp.run.checked_clipper.foreign_code", lambda _: None),
+        # At full size the interpreter would take hours over the kernels' self-test, which is no part of a step.
+        mock.patch("hf_flashdp.run.checked_clipper.warm_up", lambda *_: None),
+        mock.patch("flashdp_kernels.selftest.failure_of", lambda *_: None),
     ):
         yield model

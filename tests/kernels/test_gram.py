@@ -7,7 +7,7 @@ import pytest
 import torch
 from triton.runtime.interpreter import TensorHandle, interpreter_builder
 
-from flashdp_kernels import Clip, Outer, Rows, Summed, Term, clipped_sum, measure, select_backend
+from flashdp_kernels import Clip, Outer, Rows, SharedGram, Summed, Term, clipped_sum, measure, select_backend
 from flashdp_kernels.backend import Backend, Method
 from flashdp_kernels.torch_backend import TorchBackend
 from flashdp_kernels.triton_backend import clipped_products
@@ -189,3 +189,25 @@ def test_pytorch_on_a_gpu_takes_the_gram_method_for_a_head_unless_products_may_b
         assert backend.method(*head) is Method.STORED
     finally:
         torch.backends.cuda.matmul.fp32_precision = before
+
+
+@pytest.mark.parametrize("clipping", ["per_layer", "flat"])
+def test_layers_with_one_input_compute_its_gram_matrices_once(backend, clipping):
+    """The norms are those of each layer alone, so what was shared is right. A poisoned copy shows that it was used."""
+    shared, x = SharedGram(), normal(backend, torch.bfloat16, 2, 40, 32)
+
+    def norms(dy, right, place):
+        outer = Outer(dy, right, place)
+        if clipping == "flat":
+            return measure(backend, torch.Size((dy.shape[2], 32)), [outer], True).squared_norms.sqrt().double()
+        return clip(backend, [outer], 1.0)[2]
+
+    for width in (1100, 16, 32):
+        dy = normal(backend, torch.bfloat16, 2, 40, width)
+        ratios = norms(dy, x.view_as(x), shared) / dense(Outer(dy, x)).norm(dim=(1, 2))
+        assert ratios.min() >= 1 and ratios.max() <= 1 + OVERCLIPPING[backend.name]
+    shared._gram.fill_(math.nan)
+    assert norms(dy, x, shared).isnan().all()
+    for other in (x.mul_(2), x.clone()):  # changed since, or other memory
+        torch.testing.assert_close(norms(dy, other, shared), norms(dy, other, None))
+        shared._gram.fill_(math.nan)

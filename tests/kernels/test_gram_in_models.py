@@ -2,6 +2,7 @@
 
 import pytest
 
+from flashdp_kernels import SharedGram
 from flashdp_kernels.backend import Method
 from flashdp_kernels.torch_backend import TorchBackend
 from flashdp_kernels.triton_backend import TritonBackend
@@ -47,3 +48,12 @@ def test_one_more_record_moves_each_group_by_at_most_its_bound(tmp_path, backend
     for group in groups:
         moved = flat({name: whole[name] - without[name] for name in group}).norm() / (0.01 / len(groups) ** 0.5)
         assert 0.99 <= moved <= 1 + 1e-4, group
+
+
+@pytest.mark.parametrize("checkpointing", [False, True])
+def test_q_k_and_v_share_their_inputs_gram_matrices_and_so_do_gate_and_up(tmp_path, monkeypatch, checkpointing):
+    model, data, found, find = tiny("llama", num_hidden_layers=1), records((6, 5)), [], SharedGram.find
+    monkeypatch.setattr(SharedGram, "find", lambda *args: found.append(find(*args)) or found[-1])
+    args = {"gradient_accumulation_steps": 1, "gradient_checkpointing": checkpointing}
+    assert_same(clipped_sum(tmp_path, model, data, {"dp_backend": "torch"}, args), reference(model, data, 1.0), 1e-3)
+    assert [gram is not None for gram in found[-5:]] == [False, True, False, True, True]

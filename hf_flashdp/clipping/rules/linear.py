@@ -26,7 +26,7 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Context, inputs: Tensor, anchor: Tensor, call: Call, transposed: bool) -> Tensor:
         result_dtype, bias = compute_dtype(inputs), call.optional("bias")
-        x = inputs if inputs.dtype == result_dtype else call.tape.cast(inputs, result_dtype)
+        x, ctx.shared = call.tape.layer_input(inputs, result_dtype)
         x, dtype = x.reshape(-1, x.shape[-1]), call.tape.settings.backend.product_dtype(result_dtype)
         weight = call.constant("weight") if transposed else call.constant("weight").T  # [P, D]
         cast = weight.to(dtype)
@@ -56,8 +56,10 @@ class _Linear(torch.autograd.Function):
             input_gradient = input_gradient.view(input_shape)
         x = x.to(dtype).reshape(tape.units, -1, x.shape[1])
         dy = gradient.reshape(tape.units, -1, gradient.shape[1])
+        shared, ctx.shared = ctx.shared, None  # it holds the input, which must go with its last layer's backward pass
+        outer = Outer(x, dy) if transposed else Outer(dy, x, shared if shared and shared.layers > 1 else None)
         gradients: dict[str, Gradient] = {}
         for attribute, name in call.names.items():
-            gradients[name] = Summed(dy) if attribute == "bias" else Outer(x, dy) if transposed else Outer(dy, x)
+            gradients[name] = Summed(dy) if attribute == "bias" else outer
         tape.deliver(gradients)
         return input_gradient, None, None, None

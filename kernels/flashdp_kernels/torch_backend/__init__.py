@@ -1,11 +1,11 @@
 """The PyTorch back end: tuned for CPUs, and the fallback on any other device."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from .. import onednn
+from .. import onednn, processor
 from ..backend import Backend, Method
 from ..gradients import Measured, Outer, Rows, scaled
 from ..gram import measure_by_gram
@@ -24,6 +24,7 @@ class TorchBackend(Backend):
 
     def __init__(self, device: torch.device, workspace_bytes: int | None = None, bf16_units: bool | None = None):
         super().__init__(device, workspace_bytes)
+        self.noise_source = aes_noise.add_noise
         self.on_cpu = device.type == "cpu"
         self.bf16_units = _has_bf16_units(device) if bf16_units is None else bf16_units
 
@@ -43,12 +44,14 @@ class TorchBackend(Backend):
         return torch.float32
 
     def method(self, tokens: int, m: int, n: int, dtype: torch.dtype, must_keep: bool, is_tied: bool = False) -> Method:
+        if self.fixed_method:
+            return self.fixed_method
         is_large = 4 * m * n >= _LARGE_BYTES
         fallback, cost = Method.STORED, _LARGE_STORE_COST if is_large else _STORE_COST
         if must_keep and m * n > tokens * (m + n):
             fallback, cost = Method.RECOMPUTED, 2 * tokens + cost
         # On a GPU, the Gram method's many launches are repaid only by a large G_b.
-        if not (self.on_cpu or is_large) or not self._has_exact_products():
+        if not (self.on_cpu or is_large) or not self.has_exact_products():
             return fallback
         if self.product_dtype(dtype) != torch.float32:
             cost -= 3 * tokens // 2  # the Gram method gives up the matrix units
@@ -56,7 +59,7 @@ class TorchBackend(Backend):
         gram_cost = (2 * fp64_cost * tokens + 100) * tokens * (m + n)
         return Method.GRAM if gram_cost < cost * m * n else fallback
 
-    def _has_exact_products(self) -> bool:
+    def has_exact_products(self) -> bool:
         """The Gram bound needs fp64, and fp32 products that are not rounded to TF32 or bf16."""
         library = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}.get(self.device.type)
         return library is not None and library.matmul.fp32_precision in ("none", "ieee")
@@ -97,14 +100,10 @@ class TorchBackend(Backend):
     def cross_entropy(self, logits: Tensor, labels: Tensor, weights: Tensor, scale: float, cap: float) -> Tensor:
         return cross_entropy.in_place(logits, labels, weights, scale, cap, self.workspace)
 
-    def add_noise(self, tensors: Sequence[Tensor], std: float, key: bytes) -> None:
-        aes_noise.add_noise(tensors, std, key)
-
 
 def _has_bf16_units(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     if device.type == "cpu":
-        capabilities = torch.cpu.get_capabilities()
-        return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
+        return any(processor.capabilities().get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
     return True

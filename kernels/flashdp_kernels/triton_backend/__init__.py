@@ -10,15 +10,15 @@ Rules for every kernel here, because the interpreter would not show their breach
 """
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backend import Backend, Kernel, Method
+from ..backend import Backend, Method
 from ..clip import Clip, Term
 from ..gradients import Dense, Measured, Outer, Rows, Summed
-from ..torch_backend import TorchBackend
 from . import accumulate, chacha, clipped_products, cross_entropy, gram, products, squares
 from .layers import TritonLayers
 
@@ -34,24 +34,23 @@ _ENOUGH_PROGRAMS = 100  # about one for each of a large GPU's processors
 
 
 class TritonBackend(Backend):
-    """PyTorch does the work of any kernel that is not in `kernels`. To leave out clipping's too, see `mixed.py`."""
+    """The kernels themselves. A GPU gets them through `self_tested.py`."""
 
     name = "triton"
 
-    def __init__(self, device: torch.device, workspace_bytes: int | None = None, kernels: Iterable[Kernel] = Kernel):
+    def __init__(self, device: torch.device, workspace_bytes: int | None = None):
         super().__init__(device, workspace_bytes)
-        self.kernels = frozenset(kernels)
-        self._has_gram = Kernel.GRAM in self.kernels
-        self._plain = TorchBackend(device)
-        self._plain.workspace = self.workspace
+        self.noise_source = chacha.add_noise
         # Triton launches on the current device, wherever the tensors are. This guard cannot be nested.
         self._on_device = torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
-        self.layers = TritonLayers(self._on_device, self.kernels)
+        self.layers = TritonLayers(self._on_device)
 
     def stored_dtype(self, dtype: torch.dtype) -> torch.dtype:
         return dtype if dtype == torch.bfloat16 else torch.float32  # a sum over tokens can overflow fp16
 
     def method(self, tokens: int, m: int, n: int, dtype: torch.dtype, must_keep: bool, is_tied: bool = False) -> Method:
+        if self.fixed_method:
+            return self.fixed_method
         larger_than_operands = m * n > tokens * (m + n)
         # In FLOPs for each element of G_b, beyond those of the one product that every method needs.
         recomputing, storing = 2 * tokens, 2 * _RECOMPUTE_BELOW_TOKENS[dtype]
@@ -62,30 +61,36 @@ class TritonBackend(Backend):
         padded = tokens + -tokens % gram.TILE
         # Half of each Gram matrix is computed, in small tiles that are taken to run at half a product's speed.
         gram_is_cheaper = 2 * padded * (padded + gram.TILE) * (m + n) < (recomputing if recompute else storing) * m * n
-        if self._has_gram and larger_than_operands and 0 < tokens <= gram.MOST_TOKENS and gram_is_cheaper:
+        if larger_than_operands and 0 < tokens <= gram.MOST_TOKENS and gram_is_cheaper:
             return Method.GRAM
         return Method.RECOMPUTED if recompute else Method.STORED
 
     def clip_layer(self, terms: Sequence[Term], clip: Clip, group: int, records: slice) -> bool:
         """A weight and perhaps a bias, each used once: one launch for their norm, and one to clip and add them."""
-        if not 1 <= len(terms) <= 2:
-            return False
-        for term in terms:
-            if len(term.uses) != 1 or term.total is None:
-                return False
+        return is_one_layer(terms) and self._clip_layer(terms, clip, group, records.start)
+
+    def _clip_layer(self, terms: Sequence[Term], clip: Clip, group: int, first: int) -> bool:
         (use,), total = terms[0].uses, terms[0].total
-        other, other_total = (terms[1].uses[0], terms[1].total) if len(terms) == 2 else (None, None)
+        other: Any = terms[1].uses[0] if len(terms) == 2 else None
+        other_total = terms[1].total if other else None
         assert total is not None
         with self._on_device:
-            if isinstance(use, Outer) and (other is None or isinstance(other, Summed)):
-                return self._clip_linear(use, other, total, other_total, clip, group, records.start)
-            if isinstance(use, Dense | Summed) and (other is None or isinstance(other, Dense | Summed)):
-                found, values, other_values = squares.measure(
-                    use.values, type(use) is Summed, other.values if other else None, type(other) is Summed
-                )
-                accumulate.clip_and_add(clip, group, records.start, found, total, values, other_total, other_values)
-                return True
-        return False
+            if isinstance(use, Outer):
+                return self._clip_linear(use, other, total, other_total, clip, group, first)
+            found, values, other_values = squares.measure(
+                use.values, type(use) is Summed, other.values if other else None, type(other) is Summed
+            )
+            accumulate.clip_and_add(clip, group, first, found, total, values, other_total, other_values)
+        return True
+
+    def route(self, weight: Outer) -> tuple[Method, bool]:
+        """How `clip_layer` takes a linear layer: the method, and whether cuBLAS stores its gradients."""
+        (count, tokens, m), n, dtype = weight.left.shape, weight.right.shape[2], weight.left.dtype
+        method = self.method(tokens, m, n, dtype, False)
+        if method is Method.GRAM or (method is Method.RECOMPUTED and count > 1):
+            return method, False
+        step = self.chunk_size(m * n, self.stored_dtype(dtype))
+        return Method.STORED, self.stores_by_cublas(weight if count <= step else weight[:step])
 
     def _clip_linear(
         self,
@@ -98,12 +103,12 @@ class TritonBackend(Backend):
         first: int,
     ) -> bool:
         left, right = weight.left, weight.right
-        (count, tokens, m), n = left.shape, right.shape[2]
-        method = self.method(tokens, m, n, left.dtype, False)
+        (count, _, m), n = left.shape, right.shape[2]
+        method, by_cublas = self.route(weight)
         if method is Method.GRAM:
             if _has_ragged_rows(left):
                 return False
-            found, sums = gram.bound_squares(left, right, bias.values if bias else None)
+            found, sums = gram.bound_squares(weight, bias.values if bias else None)
             if m * n <= clipped_products.LARGEST:
                 clipped_products.clip_and_add(
                     clip, group, first, found, total, left, right, bias_total, sums, _ENOUGH_PROGRAMS
@@ -112,7 +117,7 @@ class TritonBackend(Backend):
                 accumulate.clip_and_add(clip, group, first, found, bias_total, sums)
                 products.add_products(total, left, right, clip.factors[first : first + count], _ENOUGH_PROGRAMS)
             return True
-        if method is Method.RECOMPUTED and count > 1:
+        if method is Method.RECOMPUTED:
             found, sums = products.record_gradients(left, right, None, bias.values if bias else None)
             accumulate.clip_and_add(clip, group, first, found, bias_total, sums)
             products.add_products(total, left, right, clip.factors[first : first + count])
@@ -123,29 +128,33 @@ class TritonBackend(Backend):
             chunk = slice(start, start + step)
             part, summed = (weight, bias) if count <= step else (weight[chunk], bias[chunk] if bias else None)
             values = left.new_empty((min(step, count - start), m, n), dtype=dtype)
-            found, sums = self._store(part, values, summed.values if summed else None)
+            found, sums = self._store(part, values, summed.values if summed else None, by_cublas)
             accumulate.clip_and_add(clip, group, first + start, found, total, values, bias_total, sums)
         return True
 
     def stores_by_cublas(self, gradient: Outer) -> bool:
         """Whether `Method.STORED` leaves this product to cuBLAS."""
+        if self.fixed_cublas is not None:
+            return self.fixed_cublas
         (count, tokens, m), n, dtype = gradient.left.shape, gradient.right.shape[2], gradient.left.dtype
         least_tokens, least_work = _CUBLAS_FROM[dtype]
         return tokens >= least_tokens and (
             count * tokens * m * n >= least_work or count * products.tiling(dtype, m, n)[0] < _FEWEST_PROGRAMS
         )
 
-    def _store(self, gradient: Outer, out: Tensor, summed: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def _store(
+        self, gradient: Outer, out: Tensor, summed: Tensor | None, by_cublas: bool
+    ) -> tuple[Tensor, Tensor | None]:
         """`products.record_gradients`, by that kernel or by cuBLAS."""
         left, right = gradient.left, gradient.right
-        if not self.stores_by_cublas(gradient):
+        if not by_cublas:
             return products.record_gradients(left, right, out, summed)
         found, _, sums = squares.measure(self.product(left.mT, right.to(left.dtype), out), False, summed, True)
         return found, sums
 
     def record_gradients(self, gradient: Outer, out: Tensor) -> Tensor:
         with self._on_device:
-            return self._store(gradient, out, None)[0]
+            return self._store(gradient, out, None, self.stores_by_cublas(gradient))[0]
 
     def squares(self, values: Tensor) -> Tensor:
         with self._on_device:
@@ -180,18 +189,27 @@ class TritonBackend(Backend):
                 rows.add_to(total, factors)
 
         with self._on_device:
-            parts = [gram.bound_squares(left[..., band], right)[0].sum(1, keepdim=True) for band in bands]
+            outers = [Outer(left[..., band], right, gradient.shared) for band in bands]
+            parts = [gram.bound_squares(outer)[0].sum(1, keepdim=True) for outer in outers]
         bounds = parts[0] if len(parts) == 1 else parts[0] + parts[1]
         return Measured(bounds if rows is None else gram.with_rows(bounds, Outer(left, right), rows), add_to)
 
     def cross_entropy(self, logits: Tensor, labels: Tensor, weights: Tensor, scale: float, cap: float) -> Tensor:
-        if Kernel.CROSS_ENTROPY not in self.kernels:
-            return self._plain.cross_entropy(logits, labels, weights, scale, cap)
         with self._on_device:
             return cross_entropy.in_place(logits, labels, weights, scale, cap)
 
-    def add_noise(self, tensors: Sequence[Tensor], std: float, key: bytes) -> None:
-        (chacha.add_noise if Kernel.NOISE in self.kernels else self._plain.add_noise)(tensors, std, key)
+
+def is_one_layer(terms: Sequence[Term]) -> bool:
+    """Whether these are a weight and perhaps a bias, each used once, in the forms that `clip_layer` takes."""
+    for term in terms:
+        if len(term.uses) != 1 or term.total is None:
+            return False
+    if not 1 <= len(terms) <= 2:
+        return False
+    first, last = terms[0].uses[0], terms[-1].uses[0]
+    if isinstance(first, Outer):
+        return len(terms) == 1 or isinstance(last, Summed)
+    return isinstance(first, Dense | Summed) and isinstance(last, Dense | Summed)
 
 
 def _has_ragged_rows(values: Tensor) -> bool:

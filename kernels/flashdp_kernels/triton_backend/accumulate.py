@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ..clip import Clip
 from .squares import MOST_PARTS, as_records
+from .target import REGISTER_LIMIT
 
 # A small parameter has few programs, so each takes several records at once.
-_SMALL_SIZE = 2**16
-SMALL = {"RECORDS": 16, "BLOCK": 256, "PARTS": 64, "num_warps": 4}
-_LARGE = {"RECORDS": 1, "BLOCK": 4096, "PARTS": MOST_PARTS, "num_warps": 8}
+SMALL_SIZE = 2**16
+SMALL = {"RECORDS": 16, "BLOCK": 256, "PARTS": 64, "num_warps": 4, **REGISTER_LIMIT}
+_LARGE = {"RECORDS": 1, "BLOCK": 4096, "PARTS": MOST_PARTS, "num_warps": 8, **REGISTER_LIMIT}
 
 
 @triton.jit
@@ -90,7 +91,7 @@ def clip_and_add(
         squares = squares.sum(1, keepdim=True)
     values, size, stride = (squares, 0, 0) if values is None else as_records(values)
     other_values, other_size, other_stride = (None, 0, 0) if other_values is None else as_records(other_values)
-    options = SMALL if size + other_size <= _SMALL_SIZE else _LARGE
+    options = SMALL if size + other_size <= SMALL_SIZE else _LARGE
     blocks = max(1, -(-size // options["BLOCK"]))
     add_scaled_kernel[(blocks + -(-other_size // options["BLOCK"]),)](
         squares if total is None else total, values, size, stride, other_total, other_values, other_size, other_stride,
@@ -102,7 +103,7 @@ def clip_and_add(
 def add_scaled(total: Tensor, values: Tensor, factors: Tensor) -> None:
     """See `Backend.add_scaled`."""
     values, size, stride = as_records(values)
-    options = SMALL if size <= _SMALL_SIZE else _LARGE
+    options = SMALL if size <= SMALL_SIZE else _LARGE
     blocks = -(-size // options["BLOCK"])
     add_scaled_kernel[(blocks,)](
         total, values, size, stride, None, None, 0, 0, factors.shape[0], blocks,

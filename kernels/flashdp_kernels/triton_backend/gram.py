@@ -9,6 +9,7 @@ for 16-bit operands (tensor cores may truncate) and 2⁻²³ for fp32. With S = 
 
 - A and B are summed 64 columns at a time, and those sums are added by ordinary fp32 additions. So Σ A ∘ B is within
   γ S² of ‖G_b‖², where γ = 128 ε + (M / 64 + N / 64 + 72) 2⁻²⁴. The 72 covers the sum over one tile of A ∘ B.
+  With a width that is no multiple of 16, read 32 for 64, and 64 for 128.
 - The tile that is added is within δ S of G_b, where δ = (max(T, 256) + 2) ε, with T rounded up to a power of two. So
   the padding that other records bring to a short record does not change its margin.
 - (‖G_b‖ + δ S)² ≤ (1 + η) ‖G_b‖² + (1 + 1 / η) δ² S² for any η > 0, which makes the bound a sum over tiles.
@@ -62,13 +63,27 @@ def _negated_gram(values, stride, tokens, start, end, COLUMNS: tl.constexpr, WID
     return tile, tl.sqrt(tl.sum(one_squares, 1) + _LEAST_SQUARE), tl.sqrt(tl.sum(other_squares, 0) + _LEAST_SQUARE)
 
 
+@triton.jit
+def _places(tiles, index, TILE: tl.constexpr):
+    """Where the three results of `_negated_gram` are kept for the tile of that 64-bit `index`."""
+    first_row = tiles + index * (TILE + 2) * TILE + tl.arange(0, TILE)
+    return (
+        first_row[None, :] + tl.arange(0, TILE)[:, None] * TILE,
+        first_row + TILE * TILE,
+        first_row + TILE * (TILE + 1),
+    )
+
+
 @triton.jit(do_not_specialize=["T", "pairs", "bias_T"])
 def gram_kernel(
-    left, right, squares, T, pairs, M, N, left_stride, right_stride, span, margin,
+    left, right, known, kept, squares, T, pairs, M, N, left_stride, right_stride, span, margin,
     values, sums, bias_T, bias_N, bias_stride, SUM_ROWS: tl.constexpr, SUM_COLUMNS: tl.constexpr,
     TILE: tl.constexpr, COLUMNS: tl.constexpr, WIDEN: tl.constexpr,
 ):  # fmt: skip
-    """A program takes one tile on or below the diagonal, for `span` of left's columns: for that many rows of G_b."""
+    """A program takes one tile on or below the diagonal, for `span` of left's columns: for that many rows of G_b.
+
+    It reads right's tile from `known`, if another layer has left it there, and writes it to `kept`, if that is given.
+    """
     program, parts = tl.program_id(0), pairs * tl.cdiv(M, span)
     record, part = (program // parts).to(tl.int64), program % parts
     row, column = 0, part % pairs
@@ -80,7 +95,16 @@ def gram_kernel(
     a, left_ones, left_others = _negated_gram(
         left, left_stride, tokens, start, tl.minimum(start + span, M), COLUMNS, WIDEN
     )
-    b, right_ones, right_others = _negated_gram(right, right_stride, tokens, 0, N, COLUMNS, WIDEN)
+    if known is None:
+        b, right_ones, right_others = _negated_gram(right, right_stride, tokens, 0, N, COLUMNS, WIDEN)
+    else:
+        tile_at, ones_at, others_at = _places(known, record * pairs + part % pairs, TILE)
+        b, right_ones, right_others = tl.load(tile_at), tl.load(ones_at), tl.load(others_at)
+    if kept is not None:
+        tile_at, ones_at, others_at = _places(kept, record * pairs + part % pairs, TILE)
+        tl.store(tile_at, b, mask=part < pairs)  # by the first slice alone
+        tl.store(ones_at, right_ones, mask=part < pairs)
+        tl.store(others_at, right_others, mask=part < pairs)
     square = tl.sum(tl.sum(a * b, 1)) * (1 + _ETA)
     square += margin * tl.sum(left_ones * right_ones) * tl.sum(left_others * right_others)
     square = (square + _PARTS_ERROR * tl.abs(square)) * tl.where(row == column, 1.0, 2.0)
@@ -92,36 +116,41 @@ def gram_kernel(
 
 
 @functools.cache
-def _plan(dtype: torch.dtype, tokens: int, m: int, n: int) -> tuple[int, int, int, float]:
-    """The tiles of a Gram matrix, the slices of left's columns, a slice's width, and the multiple of S² to add."""
+def _plan(dtype: torch.dtype, tokens: int, m: int, n: int) -> tuple[int, int, int, int, float]:
+    """The Gram tiles, the slices of left, a slice's width, the columns in a product, and the multiple of S² to add."""
     assert tokens <= MOST_TOKENS
     side = triton.cdiv(tokens, TILE)
     # A vocabulary is too wide for one program. Each slice computes right's Gram matrix again, so slices are wider.
     span = _COLUMNS * triton.cdiv(m, _COLUMNS * min(_MOST_SLICES, max(1, m // max(2 * n, 512))))
+    columns = _COLUMNS // 2 if m % 16 or n % 16 else _COLUMNS  # odd widths are loaded one by one, in more registers
     epsilon, eta = 2.0**-23 if dtype == torch.float32 else 2.0**-22, _ETA.value
-    gamma = 2 * _COLUMNS * epsilon + ((span + n) / _COLUMNS + 2 * TILE + 8) * 2.0**-24
+    gamma = 2 * columns * epsilon + ((span + n) / columns + 2 * TILE + 8) * 2.0**-24
     delta = (max(256, triton.next_power_of_2(tokens)) + 2) * epsilon
     margin = (1 + eta) * gamma + (1 + 1 / eta) * delta**2
-    return side * (side + 1) // 2, triton.cdiv(m, span), span, 1.01 * margin  # 1%: S is itself rounded
+    return side * (side + 1) // 2, triton.cdiv(m, span), span, columns, 1.01 * margin  # 1%: S is itself rounded
 
 
-def bound_squares(left: Tensor, right: Tensor, summed: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+def bound_squares(outer: Outer, summed: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
     """The parts of the bound for each G_b together with its bias's gradient Σ_t summed[b, t], and that gradient."""
-    right = right.to(left.dtype)
-    if left.shape[2] < right.shape[2]:
+    left, right, shared = outer.left, outer.right.to(outer.left.dtype), outer.shared
+    if shared is None and left.shape[2] < right.shape[2]:  # only left is sliced
         left, right = right, left
     (left, left_stride), (right, right_stride) = as_rows(left), as_rows(right)
     (records, tokens, m), n = left.shape, right.shape[2]
-    pairs, slices, span, margin = _plan(left.dtype, tokens, m, n)
+    pairs, slices, span, columns, margin = _plan(left.dtype, tokens, m, n)
     squares, sums, bias = left.new_empty((records, pairs * slices), dtype=torch.float32), None, (0, 0, 0)
     if summed is not None:
         summed, stride = as_rows(summed)
         sums, bias = squares.new_empty((records, summed.shape[2])), (summed.shape[1], summed.shape[2], stride)
+    known = None if shared is None else shared.find(right, "tiles")
+    kept = squares.new_empty((records, pairs, TILE + 2, TILE)) if shared is not None and known is None else None
     warps = 8 if left.dtype == torch.float32 else 4  # with fewer, fp32 would spill registers
     gram_kernel[(records * pairs * slices,)](
-        left, right, squares, tokens, pairs, m, n, left_stride, right_stride, span, margin, summed, sums, *bias,
-        *SUM_TILE, TILE, _COLUMNS, INTERPRETED, num_warps=warps, num_stages=3, **REGISTER_LIMIT,
+        left, right, known, kept, squares, tokens, pairs, m, n, left_stride, right_stride, span, margin, summed, sums,
+        *bias, *SUM_TILE, TILE, columns, INTERPRETED, num_warps=warps, num_stages=3, **REGISTER_LIMIT,
     )  # fmt: skip
+    if shared is not None and kept is not None:
+        shared.keep(right, "tiles", kept)
     return squares, sums
 
 

@@ -19,7 +19,7 @@ def tiling(dtype: torch.dtype, m: int, n: int, least_tiles: int = 0) -> tuple[in
     """
     if dtype == torch.float32:
         side, options = 64, {"BLOCK_T": 16, "num_warps": 8, "num_stages": 2}
-    elif m * n < least_tiles * 128**2:
+    elif m * n < least_tiles * 128**2 or (min(m, n) > 64 and (m % 16 or n % 16)):  # odd widths need more registers
         side, options = 64, {"BLOCK_T": 32, "num_warps": 4, "num_stages": 3}
     elif min(m, n) > 64:
         side, options = 128, {"BLOCK_T": 32, "num_warps": 8, "num_stages": 3}
@@ -31,24 +31,21 @@ def tiling(dtype: torch.dtype, m: int, n: int, least_tiles: int = 0) -> tuple[in
 
 
 @triton.jit
-def _tile_product(operands, record, rows, columns, BLOCK_T: tl.constexpr, WIDEN: tl.constexpr):
-    """One tile of G_b, accumulated over the tokens in fp32."""
+def _add_tokens(tile, operands, record, start, rows, columns, BLOCK_T: tl.constexpr, WIDEN: tl.constexpr):
+    """One fp32 `tile` of G_b, plus the share of the BLOCK_T tokens from `start` on. `record` is 64-bit."""
     left, right, T, M, N, left_stride, right_stride = operands
     tokens = tl.arange(0, BLOCK_T)
+    first = record * T + start
+    inside = tokens < T - start
     # Left is loaded transposed. `tl.trans` after the load would keep it from being copied asynchronously.
     left_offsets = rows[:, None] + tokens[None, :] * left_stride
     right_offsets = tokens[:, None] * right_stride + columns[None, :]
-    tile = tl.zeros((rows.shape[0], columns.shape[0]), tl.float32)
-    for start in range(0, T, BLOCK_T):
-        first = record * T + start  # 64-bit, as `record` is
-        inside = tokens < T - start
-        a = tl.load(left + first * left_stride + left_offsets, inside[None, :] & (rows[:, None] < M), 0.0)
-        b = tl.load(right + first * right_stride + right_offsets, inside[:, None] & (columns[None, :] < N), 0.0)
-        if WIDEN:  # the interpreter's bf16 dot is wrong
-            a = a.to(tl.float32)
-            b = b.to(tl.float32)
-        tile = tl.dot(a, b, tile, input_precision="ieee")
-    return tile
+    a = tl.load(left + first * left_stride + left_offsets, inside[None, :] & (rows[:, None] < M), 0.0)
+    b = tl.load(right + first * right_stride + right_offsets, inside[:, None] & (columns[None, :] < N), 0.0)
+    if WIDEN:  # the interpreter's bf16 dot is wrong
+        a = a.to(tl.float32)
+        b = b.to(tl.float32)
+    return tl.dot(a, b, tile, input_precision="ieee")
 
 
 @triton.jit
@@ -71,7 +68,10 @@ def record_gradients_kernel(
     tiles = tl.cdiv(M, BLOCK_M) * tl.cdiv(N, BLOCK_N)
     record = (program // tiles).to(tl.int64)
     rows, columns = _tile_indices(program % tiles, M, N, BLOCK_M, BLOCK_N)
-    tile = _tile_product((left, right, T, M, N, left_stride, right_stride), record, rows, columns, BLOCK_T, WIDEN)
+    operands = (left, right, T, M, N, left_stride, right_stride)
+    tile = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
+    for start in range(0, T, BLOCK_T):
+        tile = _add_tokens(tile, operands, record, start, rows, columns, BLOCK_T, WIDEN)
     if out is not None:
         rounded = tile.to(out.dtype.element_ty)
         inside = (rows[:, None] < M) & (columns[None, :] < N)
@@ -91,14 +91,26 @@ def add_tile(
     operands, total, factors, B, index,
     WIDEN: tl.constexpr, BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_T: tl.constexpr,
 ):  # fmt: skip
-    """Add one tile of Σ_b factors[b] G_b to `total`. A factor multiplies fp32 values, never a 16-bit operand."""
-    M, N = operands[3], operands[4]
+    """Add one tile of Σ_b factors[b] G_b to `total`. A factor multiplies fp32 values, never a 16-bit operand.
+
+    One loop runs over the tokens of all the records, so the next record's are loaded while this one's are multiplied.
+    A loop for each record would fill and drain the pipeline of loads every one to four turns.
+    """
+    T, M, N = operands[2], operands[3], operands[4]
     rows, columns = _tile_indices(index, M, N, BLOCK_M, BLOCK_N)
     summed = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
-    for record in range(B):
+    tile = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
+    record = 0
+    start = 0
+    for _ in range(B * tl.cdiv(T, BLOCK_T)):
         factor = tl.load(factors + record)
-        tile = _tile_product(operands, tl.cast(record, tl.int64), rows, columns, BLOCK_T, WIDEN)
-        summed += tl.where(factor != 0, factor * tile, 0.0)
+        tile = _add_tokens(tile, operands, tl.cast(record, tl.int64), start, rows, columns, BLOCK_T, WIDEN)
+        is_complete = start + BLOCK_T >= T
+        if is_complete:
+            summed = tl.where(factor != 0, summed + factor * tile, summed)
+            tile = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
+        record = tl.where(is_complete, record + 1, record)
+        start = tl.where(is_complete, 0, start + BLOCK_T)
     pointers = total + rows[:, None].to(tl.int64) * N + columns[None, :]
     inside = (rows[:, None] < M) & (columns[None, :] < N)
     tl.store(pointers, tl.load(pointers, mask=inside) + summed, mask=inside)

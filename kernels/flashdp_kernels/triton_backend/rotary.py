@@ -4,6 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .target import REGISTER_LIMIT
+
 
 @triton.jit
 def _rotate(x, out, steps, heads, record, token, waves, half, HEADS: tl.constexpr, HALF: tl.constexpr):
@@ -46,5 +48,5 @@ def rotate(q: Tensor, k: Tensor, cos: Tensor, sin: Tensor, out: tuple[Tensor, Te
         q, k, *out, cos.contiguous(), sin.contiguous(),
         q.stride()[:3] + out[0].stride()[:3], k.stride()[:3] + out[1].stride()[:3],
         heads, k.shape[1], tokens, cos.shape[0] * tokens, width // 2,
-        BACK=back, HEADS=16, HALF=1 << (width // 2 - 1).bit_length(), num_warps=4,
+        BACK=back, HEADS=16, HALF=1 << (width // 2 - 1).bit_length(), num_warps=4, **REGISTER_LIMIT,
     )  # fmt: skip
