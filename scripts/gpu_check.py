@@ -1,70 +1,87 @@
-"""Run the GPU tests, time each clipping method, benchmark against stock Trainer, and write one file to send back.
+"""Are the kernels right on this GPU, and how fast is a private step? It needs no network.
 
-python scripts/gpu_check.py
+python scripts/gpu_check.py FOLDER                 # the checks, then speed and memory against stock Trainer
+python scripts/gpu_check.py FOLDER --second        # the train command, the price of privacy, thresholds and tests
+python scripts/gpu_check.py FOLDER --only speed    # the stages whose names contain one of these words
+python scripts/gpu_check.py FOLDER --rehearse      # every stage, tiny, on the CPU: the timings mean nothing
 
-Without a GPU it rehearses at a tiny size on the stand-in device. The file holds versions, the GPU's name, test output
-and timings; the benchmark's tokens are random.
+Each stage is a process with a time limit, and a failure stops no other. FOLDER/gpu_check.json is rewritten as each
+result arrives, and keeps those of earlier commands. FOLDER/gpu_check.log has the stages' output. Packages that this
+Python lacks are taken from the wheels that scripts/pack has put in .whl.
 """
 
 import argparse
-import json
 import os
-import subprocess
+import signal
 import sys
 import tempfile
 from pathlib import Path
 
-import torch
+from gpu_stages.runner import Report, Runner
 
-ROOT = Path(__file__).parent.parent
-PYTEST = ["-m", "pytest", "-q", "--tb=short", "--show-capture=no", "--disable-warnings"]
+# These share the GPU, so that their kernels are compiled on several cores.
+CHECKS = [
+    "host",
+    "self-test",
+    "noise",
+    *(f"parity:{model}:{precision}" for model in ("gpt2", "llama") for precision in ("fp32", "bf16")),
+    "waits",
+]
+# A workload is a model, and the records of a micro-batch × their tokens. The most telling comes first.
+WORKLOADS = {
+    "gpt2:8x1024": 3,
+    "llama-1b:16x128": 5,
+    "gpt2:16xragged": 4,
+    "gpt2:1x1024": 2,
+    "gpt2-large:4x1024": 5,
+    "lora-1b:8x512": 4,
+}
+# These have the GPU alone. Each has its weight's share of the time that is left.
+FIRST = {f"speed:{workload}": weight for workload, weight in WORKLOADS.items()}
+SECOND = {
+    "train": 5,
+    **{f"price:{workload}": weight for workload, weight in WORKLOADS.items()},
+    "methods": 6,
+    "tests": 5,
+}
 
 
-def run(arguments: list[str | Path], environment: dict[str, str]) -> dict[str, object]:
-    print(f"\n$ python {' '.join(map(str, arguments))}", flush=True)
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    done = subprocess.run([sys.executable, *arguments], cwd=ROOT, env=os.environ | environment, **pipes)
-    print(*done.stdout.splitlines()[-15:], sep="\n")
-    return {"passed": done.returncode == 0, "output": done.stdout[-30000:]}
-
-
-def simulated(scratch: Path) -> dict[str, str]:
-    """The environment in which every Python process starts with the simulated GPU."""
-    (scratch / "sitecustomize.py").write_text("import standin\n")
-    paths = [scratch, ROOT.resolve() / "scripts", *filter(None, [os.environ.get("PYTHONPATH")])]
-    return {"PYTHONPATH": os.pathsep.join(map(str, paths)), "HF_HUB_OFFLINE": "1", "USE_HUB_KERNELS": "NO"}
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--rehearse", action="store_true", help="on the CPU, in Triton's interpreter")
+    parser.add_argument("--second", action="store_true", help="the stages that the first command leaves out")
+    parser.add_argument("--only", nargs="+", metavar="WORD", help="choose among the stages of both commands")
+    parser.add_argument("--text", type=Path, help="public text on which `train` pre-trains GPT-2. Default: the manual")
+    parser.add_argument("--minutes", type=float, help="for everything. Default: 8.5, or 60 in a rehearsal")
+    args = parser.parse_args()
+    everything = [*CHECKS, *FIRST, *SECOND]
+    if args.only:
+        args.stages = [name for name in everything if any(word in name for word in args.only)]
+    else:
+        args.stages = list(SECOND) if args.second else everything if args.rehearse else [*CHECKS, *FIRST]
+    if not args.stages:
+        parser.error(f"--only matches none of {', '.join(everything)}.")
+    if args.text and not args.text.is_file():
+        parser.error(f"--text must be a file, and {args.text} is not.")
+    return args
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--output", type=Path, default=Path("runs/gpu-check.json"))
-    args = parser.parse_args()
-    is_real = torch.cuda.is_available()
-    if not is_real and torch.backends.cuda.is_built():  # the stand-in is for the CPU build
-        parser.error("this check needs a GPU, and PyTorch sees none. `hf-flashdp doctor` shows what is installed.")
-    with tempfile.TemporaryDirectory() as folder:
-        timings, methods = Path(folder, "benchmark.json"), Path(folder, "methods.json")
-        every_gpu = {} if is_real else simulated(Path(folder))
-        # One process trains on one GPU. The kernels are also tried on a GPU that is not the current one.
-        one_gpu = every_gpu | {"CUDA_VISIBLE_DEVICES": os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]}
-        kernels = ["tests/kernels", "-k", "not compiles"] if is_real else ["tests/kernels/test_layers.py"]
-        models = ["tests/gpu", *(["tests/fusions", "tests/clipping", "tests/core"] if is_real else [])]
-        size = ["gpu", "--rounds", "5"] if is_real else ["--workload", "tiny:bf16:16:2:2", "--rounds", "1"]
-        parts = {
-            "doctor": run(["-m", "hf_flashdp", "doctor"], every_gpu),
-            "kernel tests": run([*PYTEST, *kernels], every_gpu),
-            "model tests": run([*PYTEST, *models], one_gpu),
-            "methods": run(["scripts/time_methods.py", "--output", methods, *([] if is_real else ["--tiny"])], one_gpu),
-            "benchmark": run(["scripts/benchmark.py", *size, "--output", timings], one_gpu),
-        }
-        report = {"gpu": "real" if is_real else "simulated: the timings mean nothing", **parts}
-        for name, file in (("timings", timings), ("method timings", methods)):
-            report[name] = json.loads(file.read_text()) if file.exists() else None
-    args.output.parent.mkdir(parents=True, exist_ok=True)
-    args.output.write_text(json.dumps(report, indent=1, ensure_ascii=False) + "\n")
-    failed = [name for name, part in parts.items() if not part["passed"]]
-    ending = f"Please send back {args.output}." if is_real else "PyTorch sees no GPU, so this was only a rehearsal."
-    print(f"\n{'FAILED: ' + ', '.join(failed) if failed else 'All passed'}. {ending}")
+    args = parse()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the stages are stopped too
+    checks = [name for name in args.stages if name in CHECKS]
+    weights = {name: weight for name, weight in (FIRST | SECOND).items() if name in args.stages}
+    seconds = 60 * (args.minutes or (60 if args.rehearse else 8.5))
+    report = Report(args.folder, args.rehearse)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        runner = Runner(report, Path(scratch), seconds, args.text)
+        if not (args.rehearse or runner.has_gpu()):
+            sys.exit("PyTorch sees no GPU. To try this script without one, add --rehearse.")
+        runner.run_together(checks, os.cpu_count() or 1, seconds / 2 if weights else seconds)
+        runner.run_in_turn(weights)
+    failed = [name for name in args.stages if not report.stages[name]["passed"]]
+    print(f"{'Not passed: ' + ', '.join(failed) if failed else 'All passed'}. See {report.path}.")
     sys.exit(bool(failed))
 
 

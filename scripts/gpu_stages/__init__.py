@@ -1,0 +1,1 @@
+"""The stages of `gpu_check.py`, and what runs them."""
