@@ -128,11 +128,10 @@ def clipped_group(backend: Backend, terms: Sequence[Term], stability: float) -> 
     for _ in range(2 if getattr(uses[0], "shared", None) else 1):
         clipped_sum(backend, group, clip, 0, slice(0, records))
     results = {"norms": clip.norms[0, ::2], **{f"clipped sum {index}": total for index, total in enumerate(totals)}}
-    if backend.fixed_method is Method.GRAM:
+    for record in _hard_records(uses) if backend.fixed_method is Method.GRAM else ():
         spare = [torch.zeros_like(total) for total in totals]
-        clip = made_up.clip(1, 1e-3, 0.0)
-        group = [Term(total.shape, [_cancelling(use)], total) for total, use in zip(spare, uses, strict=True)]
-        clipped_sum(backend, group, clip, 0, slice(0, 1))
+        group = [Term(total.shape, [use], total) for total, use in zip(spare, record, strict=True)]
+        clipped_sum(backend, group, made_up.clip(1, 1e-3, 0.0), 0, slice(0, 1))
         _require_within(spare, 1e-3)  # the gain and the loss scale cancel
     return results
 
@@ -147,22 +146,25 @@ def measured_weight(backend: Backend, outer: Outer, rows: Rows | None) -> Result
         measured = measure(backend, shape, [use[part] for use in uses], must_keep=False)
         measured.add_to(total, made_up.factors(_RECORDS)[part])
         norms.append(measured.squared_norms[::2])
-    if backend.fixed_method is Method.GRAM:
+    for record in _hard_records(uses) if backend.fixed_method is Method.GRAM else ():
         spare = torch.zeros_like(total)
-        measured = measure(backend, shape, [_cancelling(uses[0])], must_keep=False)
+        measured = measure(backend, shape, record, must_keep=False)
         measured.add_to(spare, measured.squared_norms.rsqrt())
         _require_within([spare], 1.0)
     return {"norms": torch.cat(norms), "sum": total}
 
 
-def _cancelling(use: Gradient) -> Gradient:
-    """The first record, changed so that its second half all but undoes its first. Rounding then matters."""
-    use, half = use[:1], _TOKENS // 2
-    values = use.left if isinstance(use, Outer) else use.values
-    values[:, half:] = values[:, :half] * -0.99
-    if isinstance(use, Outer):
-        use.right[:, half:] = use.right[:, :half]
-    return use
+def _hard_records(uses: Sequence[Gradient]) -> Iterator[list[Gradient]]:
+    """The first record. Then the same with a second half that all but undoes its first, so that rounding matters."""
+    record, half = [use[:1] for use in uses], _TOKENS // 2
+    yield record
+    for use in record:
+        values = use.left if isinstance(use, Outer) else use.values
+        values[:, half:] = values[:, :half] * -0.99
+        if isinstance(use, Outer | Rows):
+            partners = use.right if isinstance(use, Outer) else use.ids
+            partners[:, half:] = partners[:, :half]
+    yield record
 
 
 def _require_within(totals: Sequence[Tensor], bound: float) -> None:

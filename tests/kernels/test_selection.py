@@ -74,12 +74,12 @@ def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(self_tested, "_VERDICTS", {})
 
 
-def halved(launcher):
+def too_low(launcher, factor=0.5):
     """A kernel that runs, and gives norms that are too low."""
 
     def launch(*args):
         found, *rest = launcher(*args)
-        return found / 2, *rest
+        return found * factor, *rest
 
     return launch
 
@@ -97,11 +97,11 @@ LAYERS = {
     (chacha, "add_noise", broken): "noise, which the CPU then makes",
 }
 STORING = {
-    (products, "record_gradients", halved): "stored gradients: wrong norms",
-    (squares, "measure", halved): "squares: wrong norms",
+    (products, "record_gradients", too_low): "stored gradients: wrong norms",
+    (squares, "measure", too_low): "squares: wrong norms",
     (accumulate, "add_scaled", broken): "scaled sum: ZeroDivisionError",
 }
-GRAM = {(gram, "bound_squares", halved): "measured weight", (accumulate, "clip_and_add", broken): "factors: Zero"}
+GRAM = {(gram, "bound_squares", too_low): "measured weight", (accumulate, "clip_and_add", broken): "factors: Zero"}
 
 
 @pytest.mark.slow
@@ -145,9 +145,9 @@ def test_an_old_gpu_gets_the_noise_kernel_alone(as_on_a_gpu, monkeypatch, device
 
 @pytest.mark.parametrize("is_whole_layer", [True, False])
 def test_the_self_test_finds_a_gram_norm_that_is_too_low(as_on_a_gpu, monkeypatch, device, is_whole_layer):
-    """Without its margin, the norm is right for ordinary records and too low for one whose tokens cancel."""
-    plan, backend = gram._plan, self_tested.SelfTestedBackend(device).using(Method.GRAM)
-    monkeypatch.setattr(gram, "_plan", lambda *shape: (*plan(*shape)[:-1], -5e-7))
+    """It is low by less than the rounding that a comparison with PyTorch must allow for."""
+    backend = self_tested.SelfTestedBackend(device).using(Method.GRAM)
+    monkeypatch.setattr(gram, "bound_squares", too_low(gram.bound_squares, 0.99))
     outer, total = Outer(*torch.randn(2, 1, 4, 32, device=device)), torch.zeros(32, 32, device=device)
     if is_whole_layer:
         ones = torch.ones(1, device=device)

@@ -100,11 +100,12 @@ def gram_kernel(
     else:
         tile_at, ones_at, others_at = _places(known, record * pairs + part % pairs, TILE)
         b, right_ones, right_others = tl.load(tile_at), tl.load(ones_at), tl.load(others_at)
-    if kept is not None:
-        tile_at, ones_at, others_at = _places(kept, record * pairs + part % pairs, TILE)
-        tl.store(tile_at, b, mask=part < pairs)  # by the first slice alone
-        tl.store(ones_at, right_ones, mask=part < pairs)
-        tl.store(others_at, right_others, mask=part < pairs)
+    if kept is not None:  # noqa: SIM102 (this one is decided at compile time)
+        if part < pairs:  # the first slice
+            tile_at, ones_at, others_at = _places(kept, record * pairs + part, TILE)
+            tl.store(tile_at, b)
+            tl.store(ones_at, right_ones)
+            tl.store(others_at, right_others)
     square = tl.sum(tl.sum(a * b, 1)) * (1 + _ETA)
     square += margin * tl.sum(left_ones * right_ones) * tl.sum(left_others * right_others)
     square = (square + _PARTS_ERROR * tl.abs(square)) * tl.where(row == column, 1.0, 2.0)
