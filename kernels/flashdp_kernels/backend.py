@@ -18,7 +18,7 @@ from .layers import Layers
 from .workspace import Workspace
 
 
-class Method(enum.Enum):
+class Method(enum.StrEnum):
     """How the norm of G_b = left_bᵀ right_b is found."""
 
     STORED = "stored"  # G_b is computed once, into the workspace

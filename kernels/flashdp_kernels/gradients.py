@@ -16,11 +16,10 @@ class SharedGram:
     They are handed on only for the very memory that they were computed from. That is held, so it cannot be reused.
     """
 
-    def __init__(self) -> None:
-        self.layers = 1
-        self._input: Tensor | None = None
-        self._key: Hashable = None
-        self._gram: Tensor | None = None
+    layers = 1  # that have this input
+    _input: Tensor | None = None
+    _key: Hashable = None
+    _gram: Tensor | None = None
 
     def find(self, values: Tensor, form: str) -> Tensor | None:
         """What was kept for `values`. Each back end names its own `form`."""

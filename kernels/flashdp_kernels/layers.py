@@ -31,7 +31,7 @@ class NormForm:
         return y if bias is None else y + bias
 
 
-class Activation(enum.Enum):
+class Activation(enum.StrEnum):
     SILU = "silu"
     GELU_TANH = "gelu_tanh"
 

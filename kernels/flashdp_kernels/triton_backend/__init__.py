@@ -32,6 +32,9 @@ _FEWEST_PROGRAMS = 32  # with fewer tiles than this and many tokens, cuBLAS does
 _LARGE_TIED = 2**20  # a smaller tied weight does not repay the launches that the Gram method spends on its rows
 _ENOUGH_PROGRAMS = 100  # about one for each of a large GPU's processors
 
+Route = tuple[Method, bool]  # a method, and whether cuBLAS stores the gradients: the arguments of `Backend.using`
+STORED: Route = (Method.STORED, False)
+
 
 class TritonBackend(Backend):
     """The kernels themselves. A GPU gets them through `self_tested.py`."""
@@ -67,24 +70,30 @@ class TritonBackend(Backend):
 
     def clip_layer(self, terms: Sequence[Term], clip: Clip, group: int, records: slice) -> bool:
         """A weight and perhaps a bias, each used once: one launch for their norm, and one to clip and add them."""
-        return is_one_layer(terms) and self._clip_layer(terms, clip, group, records.start)
-
-    def _clip_layer(self, terms: Sequence[Term], clip: Clip, group: int, first: int) -> bool:
+        if not _is_one_layer(terms):
+            return False
         (use,), total = terms[0].uses, terms[0].total
         other: Any = terms[1].uses[0] if len(terms) == 2 else None
         other_total = terms[1].total if other else None
+        route = self.route(use) if isinstance(use, Outer) else STORED
+        if not self._may_clip(terms, route, clip.stability):
+            return False
         assert total is not None
         with self._on_device:
             if isinstance(use, Outer):
-                return self._clip_linear(use, other, total, other_total, clip, group, first)
+                return self._clip_linear(use, other, total, other_total, clip, group, records.start, route)
             found, values, other_values = squares.measure(
                 use.values, type(use) is Summed, other.values if other else None, type(other) is Summed
             )
-            accumulate.clip_and_add(clip, group, first, found, total, values, other_total, other_values)
+            accumulate.clip_and_add(clip, group, records.start, found, total, values, other_total, other_values)
         return True
 
-    def route(self, weight: Outer) -> tuple[Method, bool]:
-        """How `clip_layer` takes a linear layer: the method, and whether cuBLAS stores its gradients."""
+    def _may_clip(self, terms: Sequence[Term], route: Route, stability: float) -> bool:
+        """Where the self-test has its say."""
+        return True
+
+    def route(self, weight: Outer) -> Route:
+        """How `clip_layer` takes a linear layer."""
         (count, tokens, m), n, dtype = weight.left.shape, weight.right.shape[2], weight.left.dtype
         method = self.method(tokens, m, n, dtype, False)
         if method is Method.GRAM or (method is Method.RECOMPUTED and count > 1):
@@ -101,10 +110,11 @@ class TritonBackend(Backend):
         clip: Clip,
         group: int,
         first: int,
+        route: Route,
     ) -> bool:
         left, right = weight.left, weight.right
         (count, _, m), n = left.shape, right.shape[2]
-        method, by_cublas = self.route(weight)
+        method, by_cublas = route
         if method is Method.GRAM:
             if _has_ragged_rows(left):
                 return False
@@ -199,7 +209,7 @@ class TritonBackend(Backend):
             return cross_entropy.in_place(logits, labels, weights, scale, cap)
 
 
-def is_one_layer(terms: Sequence[Term]) -> bool:
+def _is_one_layer(terms: Sequence[Term]) -> bool:
     """Whether these are a weight and perhaps a bias, each used once, in the forms that `clip_layer` takes."""
     for term in terms:
         if len(term.uses) != 1 or term.total is None:

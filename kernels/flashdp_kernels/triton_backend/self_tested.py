@@ -17,10 +17,8 @@ from ..clipped_sum import measure
 from ..gradients import Gradient, Measured, Outer, Rows
 from ..layers import Activation, Layers, NormForm
 from ..torch_backend import TorchBackend
-from . import TritonBackend, accumulate, is_one_layer
+from . import STORED, Route, TritonBackend, accumulate
 
-Route = tuple[Method, bool]  # the arguments of `Backend.using`
-_STORED = (Method.STORED, False)
 _VERDICTS: dict[torch.device, dict[Hashable, str | None]] = {}  # what is wrong with each variant, for all runs
 
 
@@ -31,7 +29,7 @@ class _Verdicts(dict[Hashable, bool]):
         self._device = backend.device
         self._failures = backend.failures
 
-    def judge(self, variant: tuple, *arguments: object, route: Route = _STORED) -> bool:
+    def judge(self, variant: tuple, *arguments: object, route: Route = STORED) -> bool:
         """Run the variant's trial on `arguments`, unless this process has."""
         trial, known = variant[0], _VERDICTS.setdefault(self._device, {})
         if variant not in known:
@@ -43,10 +41,6 @@ class _Verdicts(dict[Hashable, bool]):
         return self[variant]
 
 
-def _rows(values: Tensor) -> Hashable:
-    return values.dtype, values.shape[2], values.is_contiguous() or values.stride(1) % 16 == 0
-
-
 def _records(values: Tensor) -> Hashable:
     """An embedding's rows come in any number, so only what Triton asks of their size counts."""
     size = values.numel() // max(1, len(values))
@@ -54,7 +48,9 @@ def _records(values: Tensor) -> Hashable:
 
 
 def _operands(outer: Outer) -> Hashable:
-    return _rows(outer.left), _rows(outer.right), outer.shared is None
+    left, right = outer.left, outer.right
+    has_round_rows = (left.stride(1) % 16 == 0, right.stride(1) % 16 == 0)
+    return left.dtype, left.shape[2], right.dtype, right.shape[2], has_round_rows, outer.shared is None
 
 
 class SelfTestedBackend(TritonBackend):
@@ -67,22 +63,16 @@ class SelfTestedBackend(TritonBackend):
         self._plain.workspace = self.workspace
         self.layers = _SelfTestedLayers(self.layers, self._sound)
 
-    def _sound_for(self, variant: tuple, *arguments: object, route: Route = _STORED) -> Backend:
+    def _sound_for(self, variant: tuple, *arguments: object, route: Route = STORED) -> Backend:
         is_sound = self._sound.get(variant) or self._sound.judge(variant, *arguments, route=route)
         return cast(Backend, super()) if is_sound else self._plain
 
-    def clip_layer(self, terms: Sequence[Term], clip: Clip, group: int, records: slice) -> bool:
-        if not is_one_layer(terms):
-            return False
-        first = terms[0].uses[0]
-        route = self.route(first) if isinstance(first, Outer) else _STORED
+    def _may_clip(self, terms: Sequence[Term], route: Route, stability: float) -> bool:
         variant: tuple = (selftest.clipped_group, route)
         for term in terms:
             (use,) = term.uses
-            form = _operands(use) if isinstance(use, Outer) else use.values.dtype
-            variant += (term.shape, type(use), form)
-        is_sound = self._sound.get(variant) or self._sound.judge(variant, terms, clip.stability, route=route)
-        return is_sound and self._clip_layer(terms, clip, group, records.start)
+            variant += (term.shape, type(use), _operands(use) if isinstance(use, Outer) else use.values.dtype)
+        return self._sound.get(variant) or self._sound.judge(variant, terms, stability, route=route)
 
     def record_gradients(self, gradient: Outer, out: Tensor) -> Tensor:
         route = (Method.STORED, self.stores_by_cublas(gradient))
