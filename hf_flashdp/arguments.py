@@ -10,7 +10,7 @@ from typing import Any
 _CHOICES = {
     "clipping": ("per_layer", "adaptive", "flat"),
     "clipping_function": ("abadi", "automatic"),
-    "dp_backend": ("auto", "triton", "torch"),
+    "dp_backend": ("auto", "triton", "torch", "reference"),
 }
 
 
@@ -28,7 +28,7 @@ class PrivacyArguments:
     per_sample_max_grad_norm: float = option(1.0, "C, the bound on one record's gradient for the whole model.")
     clipping: str = option("per_layer", "per_layer, adaptive or flat.")
     clipping_function: str = option("abadi", "abadi, or automatic to normalise every gradient.")
-    dp_backend: str = option("auto", "auto, triton or torch.")
+    dp_backend: str = option("auto", "auto, triton, torch or reference.")
     privacy_unit_column: str | None = option(None, "Protect together all records with one value in this column.")
     max_records_per_unit: int | None = option(None, "The most records of one unit in a step.")
     insecure_seed: int | None = option(None, "Makes the run reproducible, and voids the guarantee.")

@@ -36,6 +36,7 @@ NAMES: dict[str, str] = {
     "_load_from_checkpoint _load_best_model _load_optimizer_and_scheduler",
     "transformers:PreTrainedModel": "_init_weights _no_split_modules _use_kernels",
     "transformers:PreTrainedConfig": "_attn_implementation _commit_hash",
+    "transformers.core_model_loading": "_is_hf_initialized",
     "transformers.utils.hub": "_raise_exceptions_for_missing_entries",
     "transformers.models.rwkv.modeling_rwkv:RwkvModel": "_rescale_layers",
     "peft:PeftModel": "_peft_config",
@@ -96,6 +97,7 @@ current_backward = torch._C._current_graph_task_id
 is_under_vmap = torch._C._are_functorch_transforms_active
 is_vmapped = torch._C._functorch.is_functorch_wrapped_tensor
 
+LOADED = "_is_hf_initialized"  # set on each weight that `from_pretrained` read from a file, and did not make up
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))  # those that every module has
 GLOBAL_HOOKS: list[dict[int, Any]] = [getattr(nn.modules.module, f"_global{name}") for name in _HOOKS]

@@ -35,6 +35,12 @@ def say(message: str) -> None:
         sys.stderr.flush()
 
 
+def say_of_data(name: str, notices: Iterable[str]) -> None:
+    """How private data was read. One row can cause such a notice, so it is for the data's owner alone."""
+    for notice in notices:
+        say(f"{name}: {notice} (This notice is outside the guarantee.)")
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(word.lower().replace("-", "_"), list(known), n=1)
     return f" Did you mean '{close[0]}'?" if close else ""

@@ -62,6 +62,8 @@ def parse() -> argparse.Namespace:
         args.stages = list(SECOND) if args.second else everything if args.rehearse else [*CHECKS, *FIRST]
     if not args.stages:
         parser.error(f"--only matches none of {', '.join(everything)}.")
+    if args.folder.is_file() or not (args.minutes is None or args.minutes > 0):
+        parser.error("FOLDER must be a folder or a new name, and --minutes above 0.")
     if args.text and not args.text.is_file():
         parser.error(f"--text must be a file, and {args.text} is not.")
     return args

@@ -33,7 +33,7 @@ def quick_runs(request, monkeypatch):
     """Skip the plot and Trainer's garbage collection, which take longer than a tiny run does."""
     monkeypatch.setattr("accelerate.utils.memory.gc", type("NoCollection", (), {"collect": staticmethod(lambda: 0)}))
     if "plot" not in request.node.name:
-        monkeypatch.setattr("hf_flashdp.spending.model_card.write_plot", lambda *_: None)
+        monkeypatch.setattr("hf_flashdp.report.plot.write_plot", lambda *_: None)
 
 
 @pytest.fixture

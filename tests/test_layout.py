@@ -1,6 +1,8 @@
 """The public names, and what `make lint`'s import contracts cannot express."""
 
 import ast
+import io
+import tokenize
 
 import hf_flashdp
 from tests.helpers import ROOT
@@ -28,7 +30,10 @@ def test_only_the_trainer_folder_imports_a_trainer_or_trl():
 
 
 def test_the_core_can_be_read_in_an_afternoon():
-    assert sum(len(path.read_text().splitlines()) for path in (ROOT / "hf_flashdp/core").rglob("*.py")) <= 1700
+    """In tokens of code, so that explanations and short lines are free."""
+    sources = [ast.unparse(ast.parse(path.read_text())) for path in (ROOT / "hf_flashdp/core").rglob("*.py")]
+    tokens = [token for source in sources for token in tokenize.generate_tokens(io.StringIO(source).readline)]
+    assert sum(bool(token.string.strip()) for token in tokens) < 15_000
 
 
 def test_every_class_says_what_it_is():

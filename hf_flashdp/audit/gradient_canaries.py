@@ -20,7 +20,7 @@ from transformers import PrinterCallback, TrainerCallback, TrainerState, Trainin
 
 from ..arguments import PrivacyArguments
 from ..core.accounting import gaussian_epsilon
-from ..spending.report import PrivacyReport
+from ..report.privacy_report import PrivacyReport
 from ..trainer import DPTrainer
 from . import mechanism_tests
 

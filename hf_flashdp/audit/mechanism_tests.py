@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from ..spending.report import PrivacyReport
+from ..report.privacy_report import PrivacyReport
 
 _BY_CHANCE = 1e-6  # for each test. Real faults are so far out that this costs little power
 

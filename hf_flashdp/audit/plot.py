@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.ledger import Ledger
 from ..notices import rounded_up
-from ..spending import attacks
-from ..spending.report import PrivacyReport
+from ..report import attacks
+from ..report.privacy_report import PrivacyReport, steps_in
 from .one_run import Attack
 
 
@@ -16,7 +15,7 @@ def write_plot(path: Path, title: str, report: PrivacyReport, found: Mapping[str
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(5.5, 5), layout="constrained")
-    axes, rates, steps = figure.subplots(), np.linspace(0, 1, 101) ** 2, Ledger.from_json(report.history).entries
+    axes, rates, steps = figure.subplots(), np.linspace(0, 1, 101) ** 2, steps_in(report.history)
     most = [attacks.true_positive_rate(steps, rate) for rate in rates]
     axes.plot(rates, most, "--", color="black", label=f"the most that ε = {rounded_up(report.epsilon)} allows")
     for name, attack in found.items():

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import tempfile
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +12,7 @@ from ..core.units import Units
 from ..data import corpus
 from ..recipes.assembly import assemble
 from ..recipes.options import Options
-from ..spending.report import PrivacyReport
-from ..spending.storage import LEDGER_NAME
+from ..report.privacy_report import PrivacyReport
 from ..trainer import DPTrainer
 from ..trainer.layouts import wants_sharding
 from ..trainer.silent import SilentTrainer
@@ -34,14 +32,6 @@ _NO_VALIDATION = dict.fromkeys(("validation_file", "validation_dataset_name", "v
 
 def usual_canaries(units: int) -> int:
     return min(1000, max(100, units // 10))
-
-
-def counting_its_ledger(options: Options) -> Options:
-    """An audit reports the total of its folder's ledger, so `max_total_epsilon` must cap that too."""
-    privacy, folder = options.privacy, str(options.training.get("output_dir"))
-    if privacy.max_total_epsilon is None or not Path(folder, LEDGER_NAME).is_file():
-        return options
-    return options._replace(privacy=dataclasses.replace(privacy, earlier_runs=[*(privacy.earlier_runs or ()), folder]))
 
 
 class RecipeAudit:

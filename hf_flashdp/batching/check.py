@@ -61,6 +61,11 @@ class Path:
         return dataclasses.replace(self, batching=dataclasses.replace(self.batching, **changes), reason=reason)  # type: ignore[arg-type]
 
 
+def plain_autograd(objective: Objective, batching: Batching, reason: Reason | None) -> Path:
+    schema = dataclasses.replace(objective.schema, required=frozenset())
+    return Path(objective, dataclasses.replace(batching, schema=schema), reason=reason)
+
+
 def fastest_path(
     trials: Trials, objective: Objective, batching: Batching, has_units: bool, unvouched: str | None
 ) -> Path:
@@ -69,15 +74,11 @@ def fastest_path(
     `unvouched` names foreign code for which the user has not given their word.
     """
     model = trials.model
-
-    def plain_autograd(reason: Reason) -> Path:
-        schema = dataclasses.replace(objective.schema, required=frozenset())
-        return Path(objective, dataclasses.replace(batching, schema=schema), reason=reason)
-
+    slowest = partial(plain_autograd, objective, batching)
     if objective.inputs is None:
-        return plain_autograd(Reason(*objective.why_unbatched))
+        return slowest(Reason(*objective.why_unbatched))
     if reason := couplings.needs_own_loss(model):
-        return plain_autograd(reason)
+        return slowest(reason)
     try:
         forms = objective.forms(model, partial(trials.call, lambda record: model(**record)))
         own = _Experiments(trials, Path(objective, batching)).definition()
@@ -86,9 +87,9 @@ def fastest_path(
     except Exception as error:  # real records may have what these lack, and will show any fault of the model's own
         raise_if_out_of_memory(error)
         why = f"made-up inputs for its task raise {type(error).__name__}, so batches could not be checked"
-        return plain_autograd(Reason(why))
+        return slowest(Reason(why))
     if has_another_term and (batching.can_fall_back or has_units):  # a split model's unit has one pass for its records
-        return plain_autograd(_ANOTHER_TERM)
+        return slowest(_ANOTHER_TERM)
 
     def alone(form: Objective) -> Path:
         return _with_wider_rules(trials, Path(form, batching), lambda experiments: experiments.single(own))
@@ -100,7 +101,7 @@ def fastest_path(
     if is_in_doubt and goes_alone and own_loss.is_computed_by_foreign_code(model):
         path = alone(OwnLoss(objective))
     if path.reason is not None:
-        return plain_autograd(path.reason)
+        return slowest(path.reason)
     reason = couplings.couples_records(model) or subtrees.too_large(model)
     reason = reason or (_ANOTHER_TERM if has_another_term else None)
     if unvouched and not reason:

@@ -9,13 +9,13 @@ from ..arguments import PrivacyArguments
 from ..audit import gradient_canaries
 from ..audit.one_run import Attack, ceiling
 from ..audit.plot import write_plot
-from ..audit.recipe_audit import RecipeAudit, counting_its_ledger, usual_canaries
+from ..audit.recipe_audit import RecipeAudit, usual_canaries
 from ..notices import rounded_up, say
 from ..parallel import world
 from ..recipes import dry_run, options
 from ..recipes.parsing import Parser, true_or_false, whole_number
-from ..spending import storage
-from ..spending.report import PrivacyReport
+from ..report.privacy_report import PrivacyReport
+from ..spending import reader
 
 _USAGE = "hf-flashdp audit [RECIPE.yaml] [--key value ...]"
 _DESCRIPTION = """With a recipe, or with the flags of `hf-flashdp train`, this plants made-up canaries in your data,
@@ -75,7 +75,9 @@ def _self_test(args: argparse.Namespace) -> int:
 
 
 def _audit_recipe(args: argparse.Namespace, flags: Sequence[str]) -> int:
-    recipe = counting_its_ledger(options.parse(flags, "audit"))
+    recipe = options.parse(flags, "audit")
+    recipe.training.pop("resume_from_checkpoint", None)
+    recipe = recipe.counting_its_ledger()
     if recipe.model.dry_run:
         if units := recipe.model.num_records or recipe.data.max_train_samples:
             recipe.model.num_records = units + (args.canaries or usual_canaries(units))
@@ -108,7 +110,7 @@ def _tell_of_private_run(report: PrivacyReport, attack: Attack, confidence: floa
     write_plot(plot, title, report, {"with privacy" if has_noise else "without noise": attack})
     print(_claim_beside(report, attack.epsilon, confidence, canaries))
     print(f"Attack:   {_success(attack)}\nPlot:     {plot}")
-    total = storage.read_folder(str(folder)).of("training", "untraced").total(report.delta).epsilon
+    total = reader.spent_in(str(folder)).of_training_data.total(report.delta).epsilon
     spent = f"ε = {rounded_up(report.epsilon)}"
     if total is not None and rounded_up(total) != rounded_up(report.epsilon):
         spent += f", and {rounded_up(total)} with the earlier runs on its ledger"

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from ..core import accounting
+from ..core.ledger import Charge, Ledger
 from ..core.plan import Sampling
 from ..notices import rounded_up
 from ..recipes.parsing import Parser, whole_number
-from ..spending import advice, attacks
-from ..spending.history import Charge, History
+from ..report import advice, attacks
+from ..spending import reader
 
 Row = dict[str, Any]
 _OF_ATTACKS = "No membership attack has more than that advantage, or finds more members at 1% false positives."
@@ -84,10 +85,7 @@ def _by_batch_size(args: argparse.Namespace, delta: float) -> list[Row]:
 
 
 def _with_totals(rows: list[Row], folders: list[str], delta: float) -> list[Row]:
-    from ..spending import lineage, storage  # which wait for transformers
-
-    charges = (charge for name in folders for charge in storage.read_folder(name, lineage.stored_at(name)))
-    earlier = History(charges).of("training", "untraced")
+    earlier = Ledger(charge for name in folders for charge in reader.spent_in(name)).of_training_data
     if why_none := earlier.total(delta).why_none:
         raise ValueError(f"--earlier_runs have no total: {why_none}. Leave out the runs that cannot be added.")
     unit = (earlier.units or [""])[0]

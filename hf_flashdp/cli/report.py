@@ -6,6 +6,8 @@ from pathlib import Path
 
 from ..notices import printable
 from ..recipes.parsing import Parser
+from ..report import page
+from ..spending import reader
 
 
 def run(argv: Sequence[str]) -> None:
@@ -13,7 +15,9 @@ def run(argv: Sequence[str]) -> None:
     parser = Parser(prog="hf-flashdp report", description=description)
     parser.add_argument("folder", metavar="FOLDER", type=Path, help="a saved model, adapter or checkpoint")
     folder = parser.parse_args(argv).folder
-
-    from ..spending import page, verified
-
-    print(printable(page.as_plain_text(verified.checked(folder)), sys.stdout))
+    statement = reader.checked(folder)
+    print(printable(page.as_plain_text(statement), sys.stdout))
+    if changed := reader.changed_files(folder, statement):
+        print(f"\nEdited or removed since the statement was written: {', '.join(changed)}.")
+    if others := reader.uncovered(folder, statement):
+        print(f"\nAlso in this folder, and not covered by the statement: {', '.join(others)}.")

@@ -1,23 +1,32 @@
 """`hf-flashdp train`."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
+from pathlib import Path
 
 from ..parallel import world
 from ..recipes import dry_run
 from ..recipes.assembly import assemble
 from ..recipes.earlier_model import EarlierModel
-from ..recipes.options import parse
+from ..recipes.options import Options, parse
+from ..spending.lock import locked
+from ..trainer import DPTrainer
 
 
 def run(argv: Sequence[str]) -> None:
     options = parse(argv)
     if options.model.dry_run:
         return dry_run.run(options)
-    trainer = assemble(options).trainer()
+    assembly = assemble(options)
+    with world.held_by_first(locked(Path(assembly.args.output_dir))):
+        _train(dataclasses.replace(assembly, options=options.counting_its_ledger()).trainer(), options)
+    world.leave()
+
+
+def _train(trainer: DPTrainer, options: Options) -> None:
     trainer.unscheduled_evaluations += 2  # before and after
-    resume = trainer.args.resume_from_checkpoint
-    resume = {"true": True, "last": True, "false": None}.get(str(resume).lower(), resume)
+    resume = options.resume
     earlier = None if resume is True else EarlierModel(trainer, options.model.overwrite_output_dir, resume or None)
     if earlier:
         trainer.add_callback(earlier)
@@ -38,7 +47,6 @@ def run(argv: Sequence[str]) -> None:
             if metrics:
                 print(f"Held-out loss {when}: {metrics['eval_loss']:.4f} (perplexity {_perplexity(metrics):.2f})")
         print(f"{trainer.privacy_report()}\nThe model and privacy.json are in {trainer.args.output_dir}.")
-    world.leave()
 
 
 def _perplexity(metrics: dict[str, float]) -> float:

@@ -7,6 +7,7 @@ import torch
 
 from .accumulators import Accumulators
 from .draws import Record, Records
+from .ledger import Charge, Ledger
 from .noise import add_noise
 from .randomness import Secret, byte_stream, forked_generators
 
@@ -22,12 +23,12 @@ def noised_means(
     records: Records,
     scores: Callable[[Record], Sequence[float]],
     bounds: Sequence[float],
-    noise_multiplier: float,
-    charge: Callable[[float], None],
+    charge: Charge,
+    ledger: Ledger,
     layout: Accumulators,
     secret: Secret,
 ) -> list[NoisedMean]:
-    """The mean over the units of each of `scores`, which sees one record at a time. `charge` is called with σ.
+    """The mean over the units of each of `scores`, which sees one record at a time. `charge` gives σ.
 
     Guarantee: a unit's scores are clamped to [0, bound] and mapped to [−1, 1], so adding or removing it moves the k
     sums by at most √k in L2. Each sum gets N(0, k σ²), and is divided by the public number of units.
@@ -42,7 +43,7 @@ def noised_means(
             values = torch.tensor([scores(records[row]) for row in units.rows(unit, stream)], dtype=torch.float64)
             sums += (values.mean(0) / halves - 1).nan_to_num(1).clamp(-1, 1)
     total = sums.float() if layout.splits_model else layout.add_up(sums.float().to(layout.device)).cpu()
-    charge(noise_multiplier)
-    add_noise([total], std := noise_multiplier * len(bounds) ** 0.5, secret.key("noise"))
+    ledger.spend(charge)
+    add_noise([total], std := charge.noise_multiplier * len(bounds) ** 0.5, secret.key("noise"))
     means = (total / units.count + 1).clamp(0, 2) * halves
     return list(map(NoisedMean, means.tolist(), (std / units.count * halves).tolist()))

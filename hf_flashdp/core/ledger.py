@@ -1,42 +1,159 @@
-"""The count of noisy steps, from which ε is computed."""
+"""The one record of what has been spent. Every ε, total and cap is computed from it."""
 
+import dataclasses
 import math
-from collections.abc import Iterable
-from typing import NamedTuple
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, get_args
+
+from ..notices import rounded_up
+from . import accounting
+
+Kind = Literal[
+    "training",  # the steps of one plan, or one noised count of the training data's labels
+    "evaluation",  # one private evaluation on held-out data
+    "training evaluation",  # one private evaluation on training rows
+    "untraced",  # training of which no steps are known: only its `epsilon`, or not even that
+    "change",  # the weights changed outside a private run. It costs nothing if the change saw no private data
+]
 
 
-class Entry(NamedTuple):
-    """Consecutive steps with the same σ and q."""
+def new_id() -> str:
+    """Never from a seed: two runs with one seed are still two runs."""
+    return os.urandom(8).hex()
 
-    noise_multiplier: float
-    sampling_rate: float
-    steps: int
+
+@dataclass(frozen=True)
+class Charge:
+    """`steps` Gaussian releases with one σ and one q. A charge only grows, and keeps its `id` as it does."""
+
+    id: str
+    kind: Kind
+    unit: str = ""
+    noise_multiplier: float = 0.0
+    sampling_rate: float = 1.0
+    steps: int = 1
+    delta: float | None = None
+    insecure_seed: bool = False
+    log_raw_train_metrics: bool = False
+    epsilon: float | None = None
+    records_are_independent: bool = False
+    is_label_count: bool = False
+    threshold_delta: float = 0.0  # the chance that the count showed a label which one unit alone has
+
+    def __post_init__(self) -> None:
+        is_release = 0 <= self.noise_multiplier < math.inf and 0 < self.sampling_rate <= 1 and self.steps > 0
+        is_known = self.kind in get_args(Kind) and 0 <= self.threshold_delta < 1 and (self.epsilon or 0) >= 0
+        if not (is_release and is_known and (type(self.id), type(self.unit), type(self.steps)) == (str, str, int)):
+            raise ValueError("it has an impossible charge")
+
+
+class Total(NamedTuple):
+    """The ε of some charges, or why none can be stated."""
+
+    epsilon: float | None
+    why_none: str | None = None
 
 
 class Ledger:
-    """Every noise draw so far, in order, with runs of equal steps merged."""
+    """Everything that some weights have cost. The charges in `own_ids` are those of the run `run_id`."""
 
-    def __init__(self, entries: Iterable[Entry] = ()) -> None:
-        self.entries = list(entries)
+    def __init__(self, charges: Iterable[Charge] = (), own_ids: Iterable[str] = (), run_id: str = "") -> None:
+        self.by_id: dict[str, Charge] = {}
+        self.own_ids = set(own_ids)
+        self.run_id = run_id
+        self.add(charges)
+
+    def add(self, charges: Iterable[Charge]) -> None:
+        """Of two charges with one id the longer includes the shorter, so steps that both know of count once."""
+        for charge in list(charges):
+            known = self.by_id.setdefault(charge.id, charge)
+            if known != charge:
+                is_raw = known.log_raw_train_metrics or charge.log_raw_train_metrics
+                longer = charge if charge.steps > known.steps else known
+                self.by_id[charge.id] = dataclasses.replace(longer, log_raw_train_metrics=is_raw)
+
+    def spend(self, charge: Charge) -> None:
+        """Count a release of this run's own. If the charge is known, it grows by these steps."""
+        before = self.by_id[charge.id].steps if charge.id in self.by_id else 0
+        self.add([dataclasses.replace(charge, steps=before + charge.steps)])
+        self.own_ids.add(charge.id)
+
+    def take_over(self, other: "Ledger") -> None:
+        """Add another record of the same run."""
+        self.add(other)
+        self.own_ids |= other.own_ids
+
+    def __iter__(self) -> Iterator[Charge]:
+        return iter(self.by_id.values())
+
+    def __len__(self) -> int:
+        return len(self.by_id)
+
+    def __or__(self, other: Iterable[Charge]) -> "Ledger":
+        return Ledger([*self, *other], self.own_ids, self.run_id)
+
+    def includes(self, other: Iterable[Charge]) -> bool:
+        return (self | other).by_id == self.by_id
+
+    def of(self, *kinds: Kind) -> "Ledger":
+        return Ledger(charge for charge in self if charge.kind in kinds)
+
+    def own(self, *kinds: Kind) -> "Ledger":
+        return Ledger(charge for charge in self.of(*kinds) if charge.id in self.own_ids)
 
     @property
-    def steps(self) -> int:
-        return sum(entry.steps for entry in self.entries)
+    def of_training_data(self) -> "Ledger":
+        """What the total ε covers."""
+        return self.of("training", "training evaluation", "untraced")
 
-    def record_step(self, noise_multiplier: float, sampling_rate: float, count: int = 1) -> None:
-        same = self.entries and self.entries[-1][:2] == (noise_multiplier, sampling_rate)
-        self.entries.append(Entry(noise_multiplier, sampling_rate, count + (self.entries.pop().steps if same else 0)))
+    @property
+    def steps_taken(self) -> int:
+        """This run's own noise draws."""
+        return sum(charge.steps for charge in self.own("training"))
 
-    def to_json(self) -> list[dict[str, float]]:
-        return [entry._asdict() for entry in self.entries]
+    @property
+    def entries(self) -> list[accounting.Steps]:
+        """(σ, q, steps) in order, with neighbours of one σ and q merged."""
+        entries: list[accounting.Steps] = []
+        for charge in self.of("training", "evaluation", "training evaluation"):
+            terms = (charge.noise_multiplier, charge.sampling_rate)
+            earlier = entries.pop()[2] if entries and entries[-1][:2] == terms else 0
+            entries.append((*terms, earlier + charge.steps))
+        return entries
+
+    @property
+    def units(self) -> list[str]:
+        return list(dict.fromkeys(charge.unit for charge in self if charge.kind not in ("untraced", "change")))
+
+    @property
+    def threshold_delta(self) -> float:
+        """The part of any δ that is already spent, and that the accountant may not use."""
+        return sum(charge.threshold_delta for charge in self)
+
+    def total(self, delta: float) -> Total:
+        """The composition of all the charges."""
+        if untraced := [charge.epsilon for charge in self.of("untraced")]:
+            if None in untraced:
+                return Total(None, "its privacy record cannot be read, or its weights were changed outside the noise")
+            figure = rounded_up(sum(filter(None, untraced)))
+            return Total(None, f"earlier training with ε = {figure} left no record of its steps or its δ")
+        if len(self.units) > 1:
+            parts = {unit: Ledger(c for c in self if c.unit == unit).total(delta).epsilon for unit in self.units}
+            figures = "; ".join(f"ε = {rounded_up(epsilon or 0)} for '{unit}'" for unit, epsilon in parts.items())
+            return Total(None, f"its runs protected different units ({figures})")
+        if self.threshold_delta >= delta:
+            return Total(None, f"finding its labels took δ = {rounded_up(self.threshold_delta)}, so δ must be larger")
+        return Total(accounting.bound(self.entries, delta - self.threshold_delta).epsilon)
+
+    def to_json(self) -> list[dict[str, Any]]:
+        return [dict(vars(charge)) for charge in self]
 
     @classmethod
-    def from_json(cls, data: object) -> "Ledger":
-        """Raises ValueError or TypeError unless `data` is what `to_json` returns."""
-        if not isinstance(data, list):
-            raise TypeError("the history is not a list")
-        ledger = cls(Entry(**item) for item in data)
-        for sigma, rate, steps in ledger.entries:
-            if not (0 <= sigma < math.inf and 0 < rate <= 1 and type(steps) is int and steps > 0):
-                raise ValueError("the history has an impossible entry")
-        return ledger
+    def from_json(cls, data: Any) -> "Ledger":
+        """Raises ValueError or TypeError unless `data` is what `to_json` returns, now or in format 2."""
+        lacking = {"records_are_independent": False, "is_label_count": False, "threshold_delta": 0.0}
+        if any(len(lacking | item) != len(dataclasses.fields(Charge)) for item in data):
+            raise ValueError("a charge lacks a key, or has an unknown one")
+        return cls(Charge(**item) for item in data)

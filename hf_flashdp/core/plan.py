@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import FrozenInstanceError, dataclass
+from dataclasses import FrozenInstanceError, dataclass, replace
 from typing import NoReturn
 
 from ..arguments import PrivacyArguments
-from ..notices import rounded_up
+from ..notices import counted, rounded_up
 from . import accounting
+from .ledger import Charge, Kind, Ledger, Total, new_id
 
 STATISTIC_SHARE = 0.05  # of a step's σ⁻², for each statistic that is released beside the gradient
+_CAP_COUNTS = "The cap also counts the runs in output_dir: give a run on other data a folder of its own."
+SPEND_THE_REST = (
+    f"To spend what is left of that cap, give it alone, without target_epsilon and noise_multiplier. {_CAP_COUNTS}"
+)
 
 
 @dataclass(frozen=True)
@@ -60,51 +65,76 @@ class Plan:
 
     privacy: PrivacyArguments  # C, the kind of clipping, and the statistics to release
     sampling: Sampling  # N, B and q
-    unit: str  # what is protected, in words
-    noise_multiplier: float  # σ of a whole step: the gradient and the statistics together
-    steps: range  # by their places in the ledger, which may hold earlier steps of this run
+    step: Charge  # what each step costs. Its σ is that of the gradient and the statistics together
+    steps: range  # by their places among the run's own, some of which may have been taken before
 
     @classmethod
     def derive(
-        cls,
-        privacy: PrivacyArguments,
-        sampling: Sampling,
-        unit: str,
-        wanted: int,
-        history: Sequence[accounting.Steps] = (),
-        earlier: Sequence[accounting.Steps] = (),
+        cls, privacy: PrivacyArguments, sampling: Sampling, unit: str, wanted: int, ledger: Ledger | None = None
     ) -> "Plan":
-        """The plan for `wanted` steps after this run's `history`, or for as many as the budget allows.
+        """The plan for `wanted` steps after all that is on `ledger`, or for as many as the budget allows."""
+        ledger = Ledger() if ledger is None else ledger
+        sigma, allowed = allowance(privacy, sampling, wanted, ledger)
+        step = new_charge("training", privacy, unit, sigma, sampling.delta(privacy.target_delta))
+        step = replace(step, sampling_rate=sampling.rate, records_are_independent=privacy.records_are_independent)
+        plan = cls(_FrozenArguments(privacy), sampling, step, range(ledger.steps_taken, ledger.steps_taken + allowed))
+        plan.keep_cap(ledger)
+        return plan
 
-        `earlier` are the steps of the other runs that `max_total_epsilon` counts.
-        """
-        sigma, allowed = allowance(privacy, sampling, wanted, history, earlier)
-        first = sum(steps for _, _, steps in history)
-        return cls(_FrozenArguments(privacy), sampling, unit, sigma, range(first, first + allowed))
+    @property
+    def noise_multiplier(self) -> float:
+        return self.step.noise_multiplier
 
     @property
     def delta(self) -> float:
         return self.sampling.delta(self.privacy.target_delta)
 
+    def steps_left(self, ledger: Ledger) -> int:
+        return max(0, self.steps.stop - ledger.steps_taken)
 
-def allowance(
-    privacy: PrivacyArguments,
-    sampling: Sampling,
-    wanted: int,
-    history: Sequence[accounting.Steps] = (),
-    earlier: Sequence[accounting.Steps] = (),
-) -> tuple[float, int]:
-    """σ, and how many of the `wanted` steps can follow `history` within the target."""
+    def total_at_the_end(self, ledger: Ledger) -> Total:
+        """The total once the rest of the steps have been taken."""
+        left = self.steps_left(ledger)
+        coming = [replace(self.step, id="", steps=left)] if left else []
+        return (ledger.of_training_data | coming).total(self.delta)
+
+    def keep_cap(self, ledger: Ledger, way_out: str = SPEND_THE_REST) -> None:
+        """Refuse if the total would end above `max_total_epsilon`."""
+        if (cap := self.privacy.max_total_epsilon) is None:
+            return
+        total, why_none = self.total_at_the_end(ledger)
+        if total is None:
+            raise ValueError(f"max_total_epsilon cannot be kept, as there is no total: {why_none}. Unset it.")
+        if self.steps and total > cap:
+            raise ValueError(
+                f"Cannot train privately: {counted(len(self.steps), 'step')} at σ = {self.noise_multiplier:.4g} would "
+                f"bring the total to ε = {rounded_up(total)}, above max_total_epsilon={cap:g}. {way_out}"
+            )
+
+
+def new_charge(kind: Kind, privacy: PrivacyArguments, unit: str, sigma: float, delta: float) -> Charge:
+    """One release without sampling, marked with the settings that weaken its guarantee."""
+    marks = privacy.insecure_seed is not None, privacy.log_raw_train_metrics
+    return Charge(new_id(), kind, unit, sigma, 1.0, 1, delta, *marks)
+
+
+def allowance(privacy: PrivacyArguments, sampling: Sampling, wanted: int, ledger: Ledger) -> tuple[float, int]:
+    """σ, and how many of the `wanted` steps can follow within the budget.
+
+    `target_epsilon` is for the run's own steps. `max_total_epsilon` sets σ only if it is alone, and is for all.
+    """
     name, target, sigma, rate = "target_epsilon", privacy.target_epsilon, privacy.noise_multiplier, sampling.rate
-    delta, counted = sampling.delta(privacy.target_delta), history
+    delta = sampling.delta(privacy.target_delta)
+    so_far = history = ledger.own("training").entries
     if target is None and sigma is None:
-        name, target, counted = "max_total_epsilon", privacy.max_total_epsilon, [*earlier, *history]
+        name, target, so_far = "max_total_epsilon", privacy.max_total_epsilon, ledger.of_training_data.entries
+        delta -= ledger.threshold_delta if ledger.threshold_delta < delta else 0  # otherwise there is no total
     if target is None:
         assert sigma is not None
         return float(sigma), wanted
 
     def spent(sigma: float, steps: int = wanted) -> float:
-        return accounting.bound([*counted, (sigma, rate, steps)], delta).epsilon
+        return accounting.bound([*so_far, (sigma, rate, steps)], delta).epsilon
 
     allowed = 0
     if sigma is None and history:
@@ -113,15 +143,16 @@ def allowance(
         sigma, old_rate, _ = history[-1]
         most = 2 * sigma * max(1, rate / old_rate)
         if wanted and not 0.99 * target <= spent(sigma) <= target and spent(most) <= target:
-            sigma = accounting.calibrate(target, delta, rate, wanted, counted)
+            sigma = accounting.calibrate(target, delta, rate, wanted, so_far)
     elif sigma is None and spent(0, steps=0) < 0.98 * target:
-        return accounting.calibrate(target, delta, rate, wanted, counted), wanted
+        return accounting.calibrate(target, delta, rate, wanted, so_far), wanted
     if sigma is not None:
-        allowed = accounting.steps_within(target, delta, (sigma, rate, wanted), counted)
+        allowed = accounting.steps_within(target, delta, (sigma, rate, wanted), so_far)
     if sigma is None or (wanted and not allowed):
         raise ValueError(
             f"The privacy budget allows no step: ε = {rounded_up(spent(0, steps=0))} is spent, and one more step "
-            f"would pass {name}={target:g}. Raise {name}{' or noise_multiplier' * (name == 'target_epsilon')}."
+            f"would pass {name}={target:g}. Raise {name}"
+            + (" or noise_multiplier." if name == "target_epsilon" else f". {_CAP_COUNTS}")
         )
     return float(sigma), allowed
 

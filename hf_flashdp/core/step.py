@@ -8,9 +8,15 @@ from .accumulators import Accumulators
 from .clipper import Clipper, Measurements
 from .draws import Draws
 from .ledger import Ledger
-from .plan import Plan
+from .plan import SPEND_THE_REST, Plan
 from .randomness import Secret, forked_generators
 from .statistics import Statistic
+
+_NAME_THE_TEACHER = (
+    "The total has grown since the run was planned, as when the loss calls a privately trained teacher. If that model "
+    "is still being trained, leave room for its steps, with a lower target_epsilon or a higher noise_multiplier. If it "
+    f"is finished, name its folder in earlier_runs. {SPEND_THE_REST}"
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class PrivateStep:
         N(0, σ²C²) on exactly one process. Both are divided by the expected batch size as they are added, which saves
         a pass over the parameters. A step that fails releases nothing.
         """
-        number = self.ledger.steps
+        number = self.ledger.steps_taken
         if number not in self.plan.steps:
             raise RuntimeError("Another step would pass the planned privacy budget.")
         self._clear()
@@ -48,7 +54,8 @@ class PrivateStep:
 
     def _charge_and_add_noise(self, number: int) -> None:
         plan, sigma, batch_size = self.plan, self.plan.noise_multiplier, self.plan.sampling.batch_size
-        self.ledger.record_step(sigma, plan.sampling.rate)
+        plan.keep_cap(self.ledger, _NAME_THE_TEACHER)
+        self.ledger.spend(plan.step)
         gradient_sigma = sigma / (1 - sum(statistic.share for statistic in self.statistics)) ** 0.5
         if std := gradient_sigma * plan.privacy.per_sample_max_grad_norm / batch_size:
             self.add_noise(self.sums.noised_here(), std, self._key("noise", number))

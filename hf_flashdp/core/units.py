@@ -42,13 +42,13 @@ class Units:
             return [unit]
         return at_most(self._rows[self._starts[unit] : self._starts[unit + 1]], self._limit, random_bytes).tolist()
 
-    def are_in(self, dataset: Indexed) -> bool:
-        """Whether any row of `dataset` has the id of one of these units. False if its rows have no ids."""
+    def share_of(self, dataset: Indexed) -> float:
+        """The share of the rows of `dataset` that have the id of one of these units. Zero if they have no ids."""
         if self._keys is None or self.column is None:
-            return False
+            return 0.0
         with forked_generators(bytes(32)), contextlib.suppress(ValueError, TypeError, IndexError):
-            return bool(np.isin(_keys(dataset, self.column), self._keys).any())
-        return False
+            return float(np.isin(_keys(dataset, self.column), self._keys).mean())
+        return 0.0
 
     def without_id(self, row: object, index: int) -> object:
         """The row that was read at `index`, which must still be the same unit's."""

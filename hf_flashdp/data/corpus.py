@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import os
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,7 +20,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..clipping.records import IGNORED_LABEL
 from ..parallel import world
-from . import progress, tokenizing
+from ..spending.files import flush_to_disk
+from ..spending.storage import load
+from . import progress, superseded, tokenizing
 from .documents import Documents, Form
 from .options import DataOptions
 from .shards import Shards
@@ -43,7 +46,10 @@ class Corpus(torch.utils.data.Dataset[dict[str, torch.Tensor]]):
 
     def __init__(self, folder: Path, unit_column: str | None) -> None:
         self.folder, self.unit_column = folder, unit_column
-        stored = json.loads((folder / "facts.json").read_text())
+        damaged = ValueError(f"The tokenised records in {folder} are damaged. Make them again with --overwrite_cache.")
+        if not (stored := load(folder / "facts.json")):
+            raise damaged
+        superseded.hold(folder, self)
         self.facts: dict[str, str] = stored["facts"]
         self.notices: list[str] = stored["notices"]
         self.form, self._length, self.record_description = Form(*stored["form"]), stored["records"], stored["record"]
@@ -54,7 +60,7 @@ class Corpus(torch.utils.data.Dataset[dict[str, torch.Tensor]]):
         if self.form.unit in _UNITS:
             self.unit_description = _UNITS[self.form.unit]
         if not self._is_whole():
-            raise ValueError(f"The tokenised records in {folder} are damaged. Make them again with --overwrite_cache.")
+            raise damaged
 
     def _is_whole(self) -> bool:
         try:
@@ -148,9 +154,13 @@ def folder_for(
     unit_column: str | None,
 ) -> Path:
     """Where the cache keeps these records. The folder exists only once they are complete."""
+    return cache_root(options.cache_dir) / _key(source.identity(), options, tokenizer, block_size, limit, unit_column)
+
+
+def _key(data: object, options: DataOptions, tokenizer: "PreTrainedTokenizerBase", *others: object) -> str:
     settings = {key: value for key, value in dataclasses.asdict(options).items() if key not in _NOT_IN_KEY}
-    key = [_CACHE_VERSION, source.identity(), settings, _fingerprint(tokenizer), block_size, limit, unit_column]
-    return cache_root(options.cache_dir) / hashlib.sha256(json.dumps(key).encode()).hexdigest()[:32]
+    key = [_CACHE_VERSION, data, settings, _fingerprint(tokenizer), *others]
+    return hashlib.sha256(json.dumps(key).encode()).hexdigest()[:32]
 
 
 def prepare(
@@ -168,6 +178,8 @@ def prepare(
     """
     refuse_mixed_units(source, options, limit, unit_column)
     folder = folder_for(source, options, tokenizer, block_size, limit, unit_column)
+    if folder.is_dir() and not options.overwrite_cache:  # nothing is written, so the cache may be read-only
+        return Corpus(folder, unit_column)
     folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     lead, draft = FileLock(folder.with_suffix(".lock")), folder.with_suffix(".draft")
     if options.overwrite_cache:
@@ -191,6 +203,8 @@ def prepare(
     try:
         if not folder.is_dir():
             _write(shards, Documents(source, options, unit_column), limit)
+            named = [os.path.abspath(source.file or source.dataset or ""), source.config, source.split]
+            superseded.remove_older(folder, _key(named, options, tokenizer, block_size, limit, unit_column))
         shutil.rmtree(draft, ignore_errors=True)
         return Corpus(folder, unit_column)
     except ValueError:  # the data must be mended, and will then have another folder
@@ -242,4 +256,6 @@ def _write(shards: Shards, documents: Documents, limit: int | None) -> None:
     }
     stored |= {"block_size": encoder.block_size, "is_joined": encoder.is_joined}
     (folder / "facts.json").write_text(json.dumps({**stored, "records": count, "largest_token": largest}))
+    for path in folder.iterdir():
+        flush_to_disk(path)
     folder.rename(shards.finished)

@@ -5,6 +5,7 @@ traced to its records by whoever has the cache, and holds nothing that was deriv
 """
 
 import bisect
+import contextlib
 import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,7 +22,8 @@ TELLING_TOKENS = 8  # a shorter prompt could begin a record by chance, and count
 def leave_trace(corpus: Corpus, cache_dir: str | None) -> list[str]:
     """Gives the trace for the model to keep: the name, and the cache's folder unless that is the default."""
     name = secrets.token_hex(16)
-    corpus.folder.with_suffix(f".run-{name}").touch()
+    with contextlib.suppress(OSError):  # the cache may be read-only
+        corpus.folder.with_suffix(f".run-{name}").touch()
     return [name, str(corpus.folder.parent.parent.resolve()) if cache_dir else ""]
 
 

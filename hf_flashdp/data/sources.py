@@ -75,6 +75,7 @@ class Source:
         is_single, count = self._root.is_file(), 0
         sizes = [path.stat().st_size if os.path.isfile(path) else 0 for path in listing.paths]
         reading.progress.total = sum(sizes)
+        stamps = {path: _stamp(path) for path in filter(os.path.isfile, listing.paths)}
         for number, path in enumerate(listing.paths, 1):
             label = None if is_single else member_label(self.name, number, str(path), reading)
             for file in plain_files(path, label, reading):
@@ -85,6 +86,8 @@ class Source:
                 rows = rows_with_partitions(file, _absolute(path), reading)
                 yield from (row._replace(file=count) for row in rows) if is_document else rows
             reading.progress.done += sizes[number - 1]
+        if any(_stamp(path) != stamp for path, stamp in stamps.items()):
+            raise ValueError(f"{self.name} changed while it was being read. Run again once it has been written whole.")
 
     @property
     def _root(self) -> Path:

@@ -1,7 +1,8 @@
 """The few things that all processes do together, each a no-op on one process."""
 
+import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch.distributed as dist
@@ -48,20 +49,37 @@ def gather(value: T, group: Any = None) -> list[T]:
     return values
 
 
+def on_all(compute: Callable[[], T]) -> T:
+    """Run `compute` on every process. If it fails on any, all raise, so that none is left waiting."""
+    return _outcomes(compute, is_shared=False)
+
+
 def from_first(compute: Callable[[], T]) -> T:
     """Run `compute` on the first process. All get its result, or its error."""
-    if size() == 1:
-        return compute()
-    outcome: list[Any] = [None, None]
-    if rank() == 0:
-        try:
-            outcome[0] = compute()
-        except (ValueError, OSError) as error:
-            outcome[1] = error
-    dist.broadcast_object_list(outcome, src=0)
-    if outcome[1] is not None:
-        raise outcome[1]
-    return outcome[0]
+    return _outcomes(compute if rank() == 0 else lambda: None, is_shared=True)
+
+
+@contextlib.contextmanager
+def held_by_first(context: contextlib.AbstractContextManager[None]) -> Iterator[None]:
+    """The first process enters `context`, such as a lock. All get its error."""
+    with contextlib.ExitStack() as held:
+        from_first(lambda: held.enter_context(context))
+        yield
+
+
+def _outcomes(compute: Callable[[], Any], is_shared: bool) -> Any:
+    try:
+        result = compute()
+    except Exception as error:
+        # A library's own error may not survive pickling.
+        is_plain = type(error).__module__ == "builtins"
+        gather((None, error if is_plain else (ValueError if isinstance(error, ValueError) else OSError)(str(error))))
+        raise
+    outcomes = gather((result if is_shared else None, None))
+    for _, failure in outcomes:
+        if failure is not None:
+            raise failure
+    return outcomes[0][0] if is_shared else result
 
 
 def refuse_independent_copies(trainer_processes: int) -> None:

@@ -1,26 +1,57 @@
-"""LoRA: new adapters, and a folder that holds one as the model to start from."""
+"""LoRA: new adapters, and the folder of a saved one."""
 
 import hashlib
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..spending.storage import REPORT_NAME
 from .options import ModelOptions
 
 if TYPE_CHECKING:
     from peft import PeftModel
+    from torch import Tensor
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 _CONFIG_NAME = "adapter_config.json"
 _BASE_KEY = "hf_flashdp_base"  # of tokenizer_config.json, since peft drops unknown keys of its own file
 
 
+class Extras:
+    """What `run/adapter_extras.py` saved beside an adapter. The folders of earlier releases have none."""
+
+    def __init__(self, path: Path) -> None:
+        from safetensors import safe_open
+
+        self._file = safe_open(path, "pt")
+        self.facts: dict[str, Any] = json.loads(self._file.metadata()["facts"])
+
+    @classmethod
+    def beside(cls, name: str | None) -> "Extras | None":
+        return cls(path) if name and (path := Path(name, "adapter_extras.safetensors")).is_file() else None
+
+    def tensors(self, prefix: str) -> dict[str, "Tensor"]:
+        keys = filter(lambda key: key.startswith(prefix), self._file.keys())
+        return {key.removeprefix(prefix): self._file.get_tensor(key) for key in keys}
+
+    def example(self) -> tuple[dict[str, "Tensor"], "Tensor | None"]:
+        """A made-up input, and the trained model's output for it."""
+        given = self.tensors("input/").items()
+        return {key: v.float() if v.is_floating_point() else v for key, v in given}, self.tensors("output").get("")
+
+
+def folders_of(name: str | None) -> dict[str, Path]:
+    """The adapters that were active in the saved model, by their names. peft gives a named one a subfolder."""
+    names = extras.facts["adapters"] if (extras := Extras.beside(name)) else ["default"]
+    folders = {each: Path(name or "", "" if each == "default" else each) for each in names}
+    return {each: folder for each, folder in folders.items() if name and (folder / _CONFIG_NAME).is_file()}
+
+
 def base_of(name: str | None) -> str | None:
     """The model under the adapter in the folder `name`. Any other name is its own base."""
-    path = Path(name or "", _CONFIG_NAME)
-    if not (name and path.is_file()):
+    if not (name and (folders := folders_of(name))):
         return name
+    path = next(iter(folders.values())) / _CONFIG_NAME
     base = _stored(path).get("base_model_name_or_path")
     if not (base and isinstance(base, str)):
         raise ValueError(f"{path} names no base model. Put its name or folder there, as base_model_name_or_path.")
@@ -53,10 +84,9 @@ def added(model: "PreTrainedModel", options: ModelOptions) -> "PeftModel":
 
 def continued(base: "PreTrainedModel", options: ModelOptions) -> "PeftModel":
     """The folder's own adapter, trainable again."""
-    from peft import PeftConfig, PeftModel, get_peft_model
+    from peft import PeftConfig, get_peft_model
 
-    folder = options.model_name_or_path
-    config = PeftConfig.from_pretrained(folder)
+    config = PeftConfig.from_pretrained(next(iter(folders_of(options.model_name_or_path).values())))
     for key, field in (("lora_r", "r"), ("lora_alpha", "lora_alpha")):
         if (given := getattr(options, key)) not in (None, own := getattr(config, field, None)):
             raise ValueError(f"training goes on with its own {key}={own}, which cannot become {given}. Unset {key}.")
@@ -65,8 +95,18 @@ def continued(base: "PreTrainedModel", options: ModelOptions) -> "PeftModel":
     if options.dry_run:
         config.inference_mode = False
         return get_peft_model(base, config)
-    model = PeftModel.from_pretrained(base, folder, is_trainable=True)
-    model.name_or_path = folder  # where its privacy.json is
+    return put_on(base, str(options.model_name_or_path), is_trainable=not config.is_prompt_learning)
+
+
+def put_on(base: "PreTrainedModel", name: str, is_trainable: bool = False) -> "PeftModel":
+    from peft import PeftModel
+
+    (first, folder), *others = (folders := folders_of(name)).items()
+    model = PeftModel.from_pretrained(base, folder, first, is_trainable)
+    for other, folder in others:
+        model.load_adapter(folder, other, is_trainable)
+        model.base_model.set_adapter(list(folders))
+    model.name_or_path = name  # where its privacy.json is
     return model
 
 

@@ -13,7 +13,7 @@ from ..data.prompts import Framing
 from ..data.rows import Reading
 from ..data.sources import MissingSplitError, Source
 from ..data.templates import Endings
-from ..notices import say
+from ..notices import say, say_of_data
 from ..parallel import world
 from ..run.refusals import refuse
 from ..trainer import DPTrainer, layouts, refusals
@@ -147,5 +147,4 @@ def _validation(
 
 def _tell_of(source: Source, prepared: corpus.Corpus) -> None:
     say(f"{source.name} is read as {prepared.understood()}")
-    for notice in prepared.notices:
-        say(f"{source.name}: {notice}")
+    say_of_data(source.name, prepared.notices)

@@ -9,6 +9,7 @@ from transformers import PreTrainedModel, TrainingArguments
 
 from ..core import accounting
 from ..core.groups import partition
+from ..core.ledger import Ledger
 from ..core.plan import Plan, Sampling
 from ..core.units import Units, unit_name
 from ..data import corpus
@@ -16,8 +17,8 @@ from ..data.sources import Source
 from ..losses.head import STORE_CAP_BYTES
 from ..notices import rounded_up, say
 from ..parallel import stages
+from ..report import attacks
 from ..run.refusals import model_problems, refuse, warn_of_weak_settings
-from ..spending import attacks
 from ..spending.account import Account
 from ..trainer import refusals
 from ..trainer.layouts import wants_sharding
@@ -27,7 +28,7 @@ from .options import Options
 
 
 def run(options: Options) -> None:
-    data, privacy = options.data, options.privacy
+    data, privacy = options.data, options.counting_its_ledger().privacy
     args = TrainingArguments(**options.without_devices().training)
     refuse(refusals.argument_problems(args, privacy))
     corpus.refuse_mixed_units(Source(), data, data.max_train_samples, privacy.privacy_unit_column)
@@ -45,10 +46,10 @@ def run(options: Options) -> None:
     account = Account()
     account.inherit(model)
     account.count_earlier_runs(privacy)
-    earlier = account.spending.history.of("training", "untraced")
+    earlier = account.ledger.of_training_data
     # Only prepared data can say what its unit is. Until then it is taken to be that of the earlier runs.
     unit = (earlier.units or [""])[-1] if cached is None else unit_name(cached, privacy.privacy_unit_column)
-    plan = account.derive_plan(privacy, sampling, unit, sampling.planned_steps(args.max_steps, args.num_train_epochs))
+    plan = Plan.derive(privacy, sampling, unit, sampling.planned_steps(args.max_steps, args.num_train_epochs), earlier)
     sigma, steps = plan.noise_multiplier, len(plan.steps)
     warn_of_weak_settings(privacy, sampling)
 
@@ -62,7 +63,7 @@ def run(options: Options) -> None:
         f"σ = {sigma:.4g} (noise_multiplier), target ε = {options.privacy.target_epsilon}, "
         f"δ = {sampling.delta(options.privacy.target_delta):.3g}",
         _cost((sigma, sampling.rate, steps), sampling.delta(privacy.target_delta)),
-        *([_total(account, plan, is_unit_known=cached is not None)] if earlier else []),
+        *([_total(earlier, plan, is_unit_known=cached is not None)] if earlier else []),
         f"Host memory: up to {_gibibytes(sum(p.nbytes for p in model.parameters()))} of weights in each process",
         "Estimated memory per rank (modelled, for AdamW and fused attention):",
     ]
@@ -141,11 +142,11 @@ def _cost(steps: accounting.Steps, delta: float) -> str:
     )
 
 
-def _total(account: Account, plan: Plan, is_unit_known: bool) -> str:
-    total, why_none = account.total_after(plan)
+def _total(earlier: Ledger, plan: Plan, is_unit_known: bool) -> str:
+    total, why_none = plan.total_at_the_end(earlier)
     if total is None:
         return f"With the earlier runs there is no total: {why_none}."
-    condition = "" if is_unit_known else f", if this run too protects '{plan.unit}'"
+    condition = "" if is_unit_known else f", if this run too protects '{plan.step.unit}'"
     return f"With the earlier runs: total ε = {rounded_up(total)}{condition}."
 
 

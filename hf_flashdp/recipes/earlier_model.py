@@ -10,8 +10,9 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 from ..notices import say
 from ..parallel import world
-from ..spending import model_card
-from ..spending.model_folder import WEIGHTS, weight_files
+from ..report import card
+from ..spending import writer
+from ..spending.files import weight_files, write_atomically
 from ..spending.storage import LEDGER_NAME, REPORT_NAME, read_statement
 from . import adapters
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 # Only what a run writes is moved: the folder may also hold the user's data. The weights go first and the statement
 # last, so that weights never stay behind without it.
 _FILES = (
-    *WEIGHTS,
+    *("model*.safetensors*", "pytorch_model*.bin*", "adapter_model.*", "adapter_extras.*"),
     "checkpoint-[0-9]*",
     *("config.json", "generation_config.json", "adapter_config.json", "training_args.bin", "trainer_state.json"),
     *("tokenizer.json", "tokenizer_config.json", "tokenizer.model", "special_tokens_map.json", "added_tokens.json"),
@@ -77,25 +78,28 @@ class EarlierModel(TrainerCallback):
                 "Choose another output_dir."
             ) from None
         # The ledger also stays, since what was spent stays spent. So does the card, which may hold the user's words.
-        for name in (LEDGER_NAME, REPORT_NAME, model_card.CARD_NAME):
+        for name in (LEDGER_NAME, REPORT_NAME, card.CARD_NAME):
             if (self._folder / name).is_file():
                 shutil.copy2(self._folder / name, aside)
         for path in self._files:
             shutil.move(path, aside / path.name)
-        if (self._folder / model_card.CARD_NAME).is_file():
-            model_card.remove_statement(self._folder)
+        if (path := self._folder / card.CARD_NAME).is_file() and (words := card.own_words(self._folder, "")):
+            write_atomically(path, words)
+        else:
+            path.unlink(missing_ok=True)
         return aside
 
 
 def _files_of_a_model(folder: Path, checkpoint: str | None) -> list[Path]:
     """None of them if the model is that of the run which `checkpoint` resumes."""
+    writer.recover(folder)
     if not weight_files(folder):
         return []
     files = [path for pattern in _FILES for path in sorted(folder.glob(pattern))]
     if checkpoint is None:
         return files
     run_ids = {
-        read_statement(path).spending.run_id for path in (folder, Path(checkpoint)) if (path / REPORT_NAME).is_file()
+        read_statement(path).ledger.run_id for path in (folder, Path(checkpoint)) if (path / REPORT_NAME).is_file()
     }
     is_same_run = len(run_ids) == 1 and (folder / REPORT_NAME).is_file()
     return [] if is_same_run else [path for path in files if path != Path(checkpoint).resolve()]

@@ -1,74 +1,102 @@
 """A whole model to hand over: its weights with any adapter merged, its tokenizer, its history and its statement."""
 
+import contextlib
 import dataclasses
 import json
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 
+import torch
 import transformers
-from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
+from torch import nn
+from transformers import AutoTokenizer, PreTrainedTokenizerBase
 
 from ..data.prompts import Framing
-from ..spending import model_card, model_folder, page, storage, verified
-from ..spending.report import PrivacyReport
-from . import adapters, models
+from ..report import card, page, plot
+from ..report.privacy_report import PrivacyReport
+from ..run import saving
+from ..spending import lineage, reader, storage, writer
+from ..spending.files import files_in, is_weights
+from . import adapters, merging, models
+from .options import ModelOptions
 
 SCHEMA_NAME = "synthesis.json"  # the columns and noised counts of labels that `synthesize` keeps with a model
+# What goes along as it is: ours, a processor's and sentence-transformers'.
+_COPIED = (
+    SCHEMA_NAME,
+    plot.PLOT_NAME,
+    "*processor_config.json",
+    "chat_template.json",
+    "modules.json",
+    "*sentence_*.json",
+)
 
 
 def export(folder: Path, out: Path, dtype: str | None) -> PrivacyReport:
-    """`out` is whole or absent. Checkpoints, logs, the ledger and whatever else lies in `folder` stay behind."""
-    if os.path.lexists(out) and not (out.is_dir() and not any(out.iterdir())):
+    """`out` is whole or empty. Checkpoints, logs, the ledger and whatever else lies in `folder` stay behind."""
+    writer.recover(out)
+    is_new = not os.path.lexists(out)
+    if not is_new and not (out.is_dir() and writer.is_empty(out)):
         raise ValueError(f"{out} exists, and the statement would not describe what it holds. Name a new folder.")
-    had_hashes = verified.checked(folder).weights is not None
-    model, tokenizer = _load(folder, dtype), _tokenizer(folder)
-    statement = verified.statement_of(folder, verified.history_of(str(folder), model))
-    assert statement is not None
+    stored = reader.checked(folder)
+    model, tokenizer, copied = _load(folder, dtype), _tokenizer(folder), _copied(folder)
+    statement = stored.covering(lineage.history_of(str(folder), model))
     settings = {name: _without_path(value) for name, value in statement.settings.items()}
-    if not had_hashes:
+    if stored.files is None or any(is_weights(name) and name not in stored.files for name in copied):
         settings[page.CAUTION] = "the weights had no hash before their export, and may have changed since training"
-    statement = storage.Statement(statement.report, statement.spending, statement.layout, None, settings)
-    whole = model.merge_and_unload(safe_merge=True) if hasattr(model, "merge_and_unload") else model
+    statement = storage.Statement(statement.figures, statement.ledger, statement.layout, None, settings)
+    if is_merged := bool(adapters.folders_of(str(folder))):
+        model = merging.merged(model, adapters.Extras.beside(str(folder)), str(folder))
+        model.to(getattr(torch, dtype or "float32"))
 
-    def write(place: Path) -> None:
-        whole.save_pretrained(place)
+    def write(draft: Path) -> None:
+        model.save_pretrained(draft)  # type: ignore[operator]
+        if is_merged:
+            merging.refuse_unless_loaded_alike(draft, model)
         if tokenizer is not None:
-            tokenizer.save_pretrained(place)
-        for name in (SCHEMA_NAME, model_card.PLOT_NAME):
-            if (folder / name).is_file():
-                shutil.copyfile(folder / name, place / name)
+            tokenizer.save_pretrained(draft)
+        for name in copied:
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(folder / name, draft / name)
+        for name in filter(is_weights, files_in(draft)):  # safetensors writes files that only their owner can read
+            shutil.copymode(draft / "config.json", draft / name)
 
-    draft = out.resolve().with_name(f"_{out.resolve().name}.{os.getpid()}")
     try:
-        model_folder.save(draft, whole, statement, write)
-        for path in model_folder.weight_files(draft):  # safetensors writes files that only their owner can read
-            shutil.copymode(draft / "config.json", draft / path)
-        draft.replace(out.resolve())
+        saving.save(out, statement, partial(saving.write_model, model, statement.ledger, write, None), model)
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
-    return statement.report
+        with contextlib.suppress(OSError):
+            if is_new:
+                out.rmdir()  # only if nothing has arrived
+    return PrivacyReport.of_statement(statement)
 
 
-def _load(folder: Path, dtype: str | None) -> PreTrainedModel:
-    """As the class that was saved, or for an adapter, as the class for its task."""
-    base = adapters.base_of(str(folder))
-    if base == str(folder):
-        with models.loading("model", base):
-            name = transformers.AutoConfig.from_pretrained(folder).architectures[0]
-            return getattr(transformers, name).from_pretrained(folder, dtype=dtype or "auto")
+def _load(folder: Path, dtype: str | None) -> nn.Module:
+    """As the class that was saved. An adapter of an earlier release has only its task to tell that by."""
+    name, folders = str(folder), adapters.folders_of(str(folder))
+    config = models.load_config(ModelOptions(model_name_or_path=name))
+    with models.loading("adapter" if folders else "model", name):
+        if not folders:
+            return models.load_base(getattr(transformers, config.architectures[0]), name, config, dtype or "auto")
+        stored, extras = storage.load(folder / "adapter_config.json"), adapters.Extras.beside(name)
+        kind = extras.facts["class"] if extras else (stored.get("auto_mapping") or {}).get("base_model_class")
+        by_task = "AutoModel" + card.TASK_CLASSES.get(stored.get("task_type", ""), "")
+        kind = getattr(transformers, kind or "", None) or getattr(
+            transformers, by_task.removesuffix("ForFeatureExtraction")
+        )
+        return adapters.put_on(models.load_base(kind, name, config, torch.float32), name).eval()
 
-    from peft import PeftModel
 
-    stored = json.loads((folder / "adapter_config.json").read_bytes())
-    name = (stored.get("auto_mapping") or {}).get("base_model_class")
-    name = name or "AutoModel" + model_card.TASK_CLASSES.get(stored.get("task_type"), "")
-    with models.loading("adapter", str(folder)):
-        kind = getattr(transformers, name.removesuffix("ForFeatureExtraction"))
-        model = PeftModel.from_pretrained(kind.from_pretrained(base, dtype=dtype or "float32"), folder)
-    if model.active_peft_config.is_prompt_learning:
-        raise ValueError(f"{folder} holds a learnt prompt, which cannot be merged. Hand over its adapter as it is.")
-    return model
+def _copied(folder: Path) -> list[str]:
+    """sentence-transformers keeps each of its modules after the first in a folder, which `modules.json` names."""
+    modules = json.loads(path.read_bytes()) if (path := folder / "modules.json").is_file() else []
+    parts = {module["path"] for module in modules}
+    return [
+        name
+        for name in files_in(folder)
+        if (name.partition("/")[0] in parts if "/" in name else any(map(Path(name).match, _COPIED)))
+    ]
 
 
 def _tokenizer(folder: Path) -> PreTrainedTokenizerBase | None:

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -12,6 +13,7 @@ from transformers import HfArgumentParser, TrainingArguments
 from ..arguments import PrivacyArguments, option
 from ..data.options import DataOptions
 from ..notices import suggestion
+from ..spending.storage import LEDGER_NAME
 from . import bundled, usage
 from .parsing import Parser, as_choice, whole_number, with_escapes
 from .recipe_file import Value, read_recipe, typed
@@ -50,6 +52,20 @@ class Options(NamedTuple):
         """For work that trains nothing, so that a recipe for GPUs can be read on any machine."""
         changes = {"use_cpu": True, "tf32": None, "ddp_backend": None, "report_to": "none"}
         return self._replace(training={"output_dir": "unused", **self.training, **changes})
+
+    @property
+    def resume(self) -> str | bool | None:
+        """The checkpoint to resume from, or True for the latest."""
+        given = self.training.get("resume_from_checkpoint")
+        return {"true": True, "last": True, "false": None}.get(str(given).lower(), str(given) if given else None)
+
+    def counting_its_ledger(self) -> "Options":
+        """A cap counts the runs in output_dir. Named here, they are counted before anything else is spent."""
+        folder = str(self.training.get("output_dir"))
+        if self.resume or not (self.privacy.max_total_epsilon and Path(folder, LEDGER_NAME).is_file()):
+            return self
+        earlier = [*(self.privacy.earlier_runs or ()), folder]
+        return self._replace(privacy=dataclasses.replace(self.privacy, earlier_runs=earlier))
 
 
 _Settings = TypeVar("_Settings")

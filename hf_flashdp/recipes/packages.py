@@ -13,6 +13,7 @@ _TRACKERS = {  # values of report_to, and the modules of which each needs one
     },
 }
 _ON_PYPI = {"azureml": "azureml-sdk", "sklearn": "scikit-learn", "yaml": "pyyaml", "google": "protobuf"}
+_ON_PYPI["flashdp_kernels"] = "."  # it is part of this project, and is missing only in a checkout that is not installed
 
 
 def require_trackers(report_to: object) -> None:

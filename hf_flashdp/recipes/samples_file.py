@@ -7,14 +7,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..report.privacy_report import CHANGED, PrivacyReport
+from ..spending import reader
 from ..spending.files import write_atomically
-from ..spending.report import PrivacyReport
 from . import tables
 
 if TYPE_CHECKING:
     from torch import nn
 
-_FIGURES = ("total_epsilon", "total_delta", "eval_epsilon", "eval_delta", "unit", "insecure_seed")
+_FIGURES = ("total_epsilon", "total_delta", "eval_epsilon", "eval_delta", "unit", "insecure_seed", "weights_changed")
 _PROMPTS = (
     "The samples inherit the model's ε only if the prompts are public. A prompt taken from private data is not "
     "protected: it is written beside its samples, and shapes them."
@@ -23,11 +24,12 @@ _PROMPTS = (
 
 def statement_for(model: str, loaded: "nn.Module", are_prompts_given: bool = True) -> dict[str, object]:
     """`loaded` is what has been loaded from the folder `model`."""
-    from ..spending.verified import report_of
+    from ..spending.lineage import history_of
 
-    if (report := report_of(model, loaded)) is None:
+    if (statement := reader.covering(Path(model), history_of(model, loaded))) is None:
         words = "No privacy guarantee is known for these samples: their model has no history of private training."
         return {"statement": f"{words} Treat them as you would the data that it was trained on.", "model": model}
+    report = PrivacyReport.of_statement(statement)
     # The samples depend on every run behind the weights, so the last run's own ε is not theirs.
     figures = {"epsilon": report.total_epsilon, "delta": report.total_delta}
     figures |= {name: getattr(report, name) for name in _FIGURES}
@@ -38,6 +40,8 @@ def _guarantee(report: PrivacyReport) -> str:
     words = report.headline()
     if report.total_epsilon not in (None, math.inf):
         words = f"The model has {words} The unit is {report.unit}. Any number of samples costs no more."
+    if report.weights_changed:
+        words += f" WARNING: {CHANGED}."
     if report.insecure_seed:
         words += " WARNING: insecure_seed was set, and whoever knows it can remove the noise."
     return f"{words} Whatever the starting model had seen outside private training is not covered."

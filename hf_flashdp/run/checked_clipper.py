@@ -21,6 +21,7 @@ from ..clipping.batches import Batching, MicroBatch
 from ..clipping.clipper import BatchClipper
 from ..clipping.patching import hidden_hooks
 from ..clipping.tape import ClipSettings
+from ..core import noise
 from ..core.clipper import Observer
 from ..core.draws import Cut
 from ..core.groups import Bounds, owners, partition, trainable_parameters
@@ -34,6 +35,7 @@ from ..notices import say
 from ..parallel import world
 from . import modes, refusals, scope
 from .job import Job
+from .reference import Reference
 from .warm_up import warm_up
 
 # Fixed, because a scale that reacted to overflow would be a function of the data. A record's loss is a mean
@@ -53,11 +55,12 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
     def __init__(self, job: Job, bounds: Bounds) -> None:
         model, privacy = job.model, job.plan.privacy
         self._job, self._size = job, job.micro_batch_size
+        self._is_reference = privacy.dp_backend == "reference"
         self._mode, self._trainable = modes.TrainingMode(model), trainable_parameters(model)
         groups = partition(model, privacy.clipping)
         is_half = torch.float16 in {job.autocast, *(parameter.dtype for parameter in model.parameters())}
         self.settings = ClipSettings(
-            backend=select_backend(privacy.dp_backend, job.layout.device),
+            backend=select_backend("torch" if self._is_reference else privacy.dp_backend, job.layout.device),
             groups=groups,
             group_of={name: index for index, group in enumerate(groups) for name in group},
             shapes={name: parameter.shape for name, parameter in self._trainable.items()},
@@ -66,9 +69,11 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
             weight=1 / job.plan.sampling.batch_size,
             loss_scale=FP16_LOSS_SCALE if is_half else 1.0,
         )
+        self.backend_name = "reference" if self._is_reference else self.settings.backend.name
         self._attached, self._announced = contextlib.ExitStack(), set[object]()
         self._called = weakref.WeakSet[nn.Module]()  # the other models that a pass has called, such as a teacher
         self._check()
+        self._must_pool = any(world.gather(self.may_call_others))
 
     def __exit__(self, *_: object) -> None:
         forwards = _forwards(self._job.model)  # the user may have replaced one
@@ -89,6 +94,11 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
             self._job.count_tokens(batch)  # type: ignore[misc]
         self._job.layout.accumulate(self._clipper, batches, self._filler, observe)
         scope.refuse_written_weights(self._snapshot, self._job.model, self._job.account)
+        if self._must_pool:  # it makes the host wait for the device, so only if a teacher may have been found
+            self._job.account.pool()
+
+    def add_noise(self, sums: Sequence[torch.Tensor], std: float, key: bytes) -> None:
+        (noise if self._is_reference else self.settings.backend).add_noise(sums, std, key)
 
     def shrink(self) -> bool:
         """Halve the micro-batches. False if they hold one record already."""
@@ -152,7 +162,8 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
             foreign = next(filter(None, world.gather(foreign)), None)
         self._is_foreign, self._is_compiled = foreign is not None, modes.is_compiled(model)
         with contextlib.ExitStack() as patches:
-            patches.enter_context(shortcuts(model, self.settings.backend))
+            if not self._is_reference:
+                patches.enter_context(shortcuts(model, self.settings.backend))
             quiet = scope.private_scope(job.plan.privacy.log_raw_train_metrics)  # warnings about made-up records
             with hidden_hooks(self._trainable.values()), modes.uncompiled(self._is_compiled), without_cudnn(), quiet:
                 self.path = path = self._fastest_path(foreign)
@@ -182,6 +193,8 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
                 around_backward,
                 partial(without_stalls, self.may_call_others),
             )
+            if self._is_reference:
+                self._clipper = Reference(job, path.objective.wrapped(guard), self.settings)  # type: ignore[assignment]
             if foreign:  # the model itself, or a hook, may call another
                 self._clipper.accumulate = guard(self._clipper.accumulate, is_a_pass=True)  # type: ignore[method-assign]
             patches.enter_context(self._clipper.attached())
@@ -199,6 +212,8 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
         job, model, objective = self._job, self._job.model, self._job.objective
         pad = inputs.pad_token_id(model)
         batching = Batching(objective.schema, self._size, pad, can_fall_back=not job.layout.splits_model)
+        if self._is_reference and job.layout.splits_model:
+            raise ValueError(f"dp_backend='reference' does not work with {job.layout.name}. Use data parallel.")
         if not job.layout.runs_whole_model:
             return _unchecked_path(model, objective, batching, foreign)
         trials = Trials(model, self.settings, job.autocast, job.layout.gathered_dtype is not None, self._is_foreign)
@@ -207,6 +222,8 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
         else:
             record = inputs.shaped_like(model, job.example()).make(5, torch.Generator())
             lone_record.examine(trials, record, partial(inputs.call_with_what_it_takes, model))
+        if self._is_reference:
+            return check.plain_autograd(objective, batching, None)
         unvouched = None if job.plan.privacy.records_are_independent else foreign
         return check.fastest_path(trials, objective, batching, self._has_units, unvouched)
 

@@ -56,6 +56,10 @@ def kept_trainable(model: nn.Module) -> Iterator[None]:
             vars(layer)[_REPACKS] = True
 
 
+def autocasting(device: torch.device, dtype: torch.dtype | None) -> contextlib.AbstractContextManager[object]:
+    return torch.autocast(device.type, dtype) if dtype else contextlib.nullcontext()
+
+
 def is_compiled(model: nn.Module) -> bool:
     return any(hasattr(module, "_orig_mod") or module._compiled_call_impl for module in model.modules())
 

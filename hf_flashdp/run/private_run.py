@@ -3,7 +3,7 @@
 import contextlib
 import math
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -14,19 +14,18 @@ from .. import compat
 from ..arguments import PrivacyArguments
 from ..core.draws import Records
 from ..core.plan import Sampling
-from ..core.statistics import RawLoss, Statistic
-from ..core.units import Indexed, Units, unit_name
+from ..core.units import Indexed, Units
 from ..losses.per_example import PerExampleLoss
 from ..notices import counted, say
 from ..parallel import world
 from ..parallel.layout import Layout
-from ..spending.account import Account
+from ..report.privacy_report import PrivacyReport
 from ..spending.lock import locked
-from ..spending.report import PrivacyReport
-from . import own_loop, refusals, saving
-from .job import Job, shared_plan
+from ..spending.storage import Statement
+from . import loop_state, own_loop, refusals, saving
+from .job import Job
+from .run import Run
 from .scope import private_scope
-from .steps import Steps, steps_of
 
 
 class PrivateRun:
@@ -90,52 +89,42 @@ class PrivateRun:
         own_loop.join_launch(device := own_loop.device_of(model))
         with private_scope(privacy.log_raw_train_metrics):
             units = Units(dataset, column, privacy.max_records_per_unit)
-        sampling, layout, account = Sampling(units.count, int(batch_size)), Layout(device), Account()
+        sampling, run = Sampling(units.count, int(batch_size)), Run(Layout(device))
         refusals.warn_of_weak_settings(privacy, sampling)
-        account.inherit(model)
-        account.count_earlier_runs(privacy)
-        folder, checkpointed = None if output_dir is None else Path(output_dir), dict(checkpointed or {})
-        unit, done = unit_name(dataset, column), 0
-        with locked(folder):
-            if resume_from_checkpoint:
-                done = saving.resume(resume_from_checkpoint, folder, model, checkpointed, account, unit)
-            elif folder:
-                account.start(folder, unit)
+        run.account.inherit(model)
+        self._folder, self._checkpointed = None if output_dir is None else Path(output_dir), dict(checkpointed or {})
         records = Records(dataset, partial(own_loop.collated, data_collator, compute_loss is not None), units)
-        wanted = max(0, sampling.planned_steps(int(steps or 0), epochs or 0) - done)
-        plan = shared_plan(privacy, records, sampling.batch_size, wanted, account)
-        if len(plan.steps) < wanted:
+        length = sampling.planned_steps(int(steps or 0), epochs or 0)
+        with world.held_by_first(locked(self._folder)):
+            plan, checkpoint = run.prepare(
+                privacy, records, sampling, length, self._folder, resume_from_checkpoint, loop_state.step_of
+            )
+            self._steps_before = (
+                loop_state.restore(checkpoint, model, self._checkpointed, run.account) if checkpoint else 0
+            )
+        if len(plan.steps) < (wanted := length - self._steps_before):
             say(f"the run will stop after {len(plan.steps)} of {wanted} steps: one more would pass the privacy budget.")
         objective = own_loop.objective_of(model, compute_loss, per_example_loss)
         autocast = own_loop.autocast_of(mixed_precision)
         loading = {"num_workers": num_workers, "pin_memory": device.type == "cuda"}
-        job = Job(plan, model, records, objective, layout, account, int(micro_batch_size), autocast, folder, loading)
-        self._set_up(job, checkpointed, done)
-
-    @classmethod
-    def from_job(cls, job: Job) -> Self:
-        """For an adapter such as `DPTrainer`, which has its own ways to the parts. It is not public API."""
-        run = cls.__new__(cls)
-        run._set_up(job, {}, 0)
-        return run
-
-    def _set_up(self, job: Job, checkpointed: Mapping[str, Any], steps_before: int) -> None:
-        self._job, self._checkpointed, self._steps_before = job, checkpointed, steps_before
-        self._entered = contextlib.ExitStack()
-        self._steps: Steps | None = None
-        self._statistics: Sequence[Statistic] = ()
+        self._job = Job(
+            plan, model, records, objective, run.layout, run.account, int(micro_batch_size), autocast, loading
+        )
+        self._run = run
 
     def __enter__(self) -> Self:
-        if self._steps is not None:
+        if self._run.steps is not None:
             raise RuntimeError("This PrivateRun has been entered already. Use one `with` block at a time.")
-        self._steps = self._entered.enter_context(steps_of(self._job))
-        self._statistics = self._steps.step.statistics
+        with contextlib.ExitStack() as held:
+            held.enter_context(world.held_by_first(locked(self._folder)))
+            held.callback(self._run.close)
+            self._run.count_other_runs(self._job.plan.privacy, self._folder)  # one may have ended since
+            self._run.open(self._job)
+            self._held = held.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._steps = None
-        self._entered.close()
-        self._job.account.close_ledger(self._job.model)
+        self._held.close()
 
     def __len__(self) -> int:
         """The number of steps that are planned, without those before the checkpoint that was resumed."""
@@ -149,58 +138,63 @@ class PrivateRun:
                 "number as epochs=, or make a new PrivateRun, whose cost adds to this one's."
             )
         while self.steps_left:
-            self.take_step()
+            if self._run.steps is None:
+                raise RuntimeError(
+                    "A PrivateRun takes steps only inside its block: write `with PrivateRun(...) as run:`."
+                )
+            self._run.take_step()
             self._record()
             yield self.global_step
 
     @property
     def steps_left(self) -> int:
         """Of the `len(run)` steps that are planned, those not yet taken."""
-        return self._job.plan.steps.stop - self._job.account.spending.ledger.steps
+        return self._job.plan.steps_left(self._run.ledger)
 
     @property
     def global_step(self) -> int:
         """The steps that these weights have taken in this run, with those before a resumed checkpoint."""
         return self._steps_before + len(self) - self.steps_left
 
-    def take_step(self) -> None:
-        """One turn of the loop, for an adapter that writes the count to disk itself. It is not public API."""
-        if self._steps is None:
-            raise RuntimeError("A PrivateRun takes steps only inside its block: write `with PrivateRun(...) as run:`.")
-        self._steps.take()
-
     def take_logs(self) -> dict[str, float]:
         """`private_loss` over the steps since the last call, if `log_private_loss` is set."""
-        return {name: value for statistic in self._statistics for name, value in statistic.take_logs().items()}
+        return self._run.take_logs()
 
     @property
     def raw_loss(self) -> Tensor | None:
         """With `log_raw_train_metrics`, the latest draw's mean loss. The guarantee does not cover it."""
-        return next((statistic.latest for statistic in self._statistics if isinstance(statistic, RawLoss)), None)
+        return self._run.raw_loss
 
     def privacy_report(self) -> PrivacyReport:
         """The guarantee for the model as it is now."""
-        self._job.account.inherit(self._job.model)  # another run may have trained it since
-        return self._job.account.report(self._job.plan)
+        return PrivacyReport.of_statement(self._statement())
 
     def save_model(self, output_dir: str | Path | None = None) -> None:
         """Save by `save_pretrained`, or as `model.safetensors`, with the statement. Call it on every process."""
-        if (folder := output_dir or self._job.folder) is None:
+        if (folder := output_dir or self._folder) is None:
             raise ValueError("save_model needs a folder. Pass one, or give PrivateRun an output_dir.")
         self._record()
-        world.from_first(partial(saving.save_model, self._job, Path(folder)))
+        model, statement = self._job.model, self._statement()
+        fill = partial(saving.write_model, model, statement.ledger, partial(loop_state.write_model, model), None)
+        world.from_first(lambda: saving.save(Path(folder), statement, fill, model))
 
     def save_checkpoint(self) -> Path:
         """After the optimizer's step: save what resuming needs, in `output_dir`. Call it on every process."""
-        if self._job.folder is None:
+        if self._folder is None:
             raise ValueError("A checkpoint needs the run's folder, where its steps are counted. Pass output_dir=.")
         self._record()
-        return world.from_first(partial(saving.save_checkpoint, self._job, self._checkpointed, self.global_step))
+        final, is_first = self._folder / f"checkpoint-{self.global_step}", world.rank() == 0
+        fill = partial(loop_state.write_checkpoint, self._job.model, self._checkpointed, self.global_step)
+        saving.save_checkpoint(final, self._statement(), fill if is_first else bool, is_first)
+        return final
+
+    def _statement(self) -> Statement:
+        return self._run.statement(self._job.plan, self._job.model)
 
     def _record(self) -> None:
         """The loop may release anything that it is given, so the count goes to disk first."""
-        if self._job.folder and world.rank() == 0:
-            self._job.account.record(self._job.folder)
+        if world.rank() == 0:
+            self._run.account.record(self._folder)
 
 
 def _refuse_bad_settings(privacy: object, steps: object, epochs: object, **counts: object) -> None:

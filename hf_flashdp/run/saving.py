@@ -1,86 +1,103 @@
-"""The model and the checkpoints of a run in the user's own loop."""
+"""Models and checkpoints on their way to the one writer, each with its statement, its history and its card."""
 
-import pickle
-from collections.abc import Mapping
+import contextlib
+import dataclasses
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
-import safetensors.torch
-import torch
 from torch import Tensor, nn
 
+from ..core.ledger import Ledger
+from ..notices import say
 from ..parallel import world
-from ..parallel.layout import Layout
-from ..spending import checkpoints, lineage, model_folder
-from ..spending.account import Account
-from .job import Job
+from ..report import card, plot
+from ..spending import lineage, reader, storage, writer
+from ..spending.files import hash_of, weight_files
+from ..spending.lock import FolderInUseError
+from ..spending.storage import Statement
+from . import adapter_extras
 
-_STATE_NAME, _WEIGHTS_NAME = "run_state.pt", "model-trainable.safetensors"
-
-
-def save_model(job: Job, folder: Path) -> None:
-    """By `save_pretrained`, or for a plain module as `model.safetensors`."""
-
-    def write(folder: Path) -> None:
-        if hasattr(job.model, "save_pretrained"):
-            job.model.save_pretrained(folder)  # type: ignore[operator]
-        else:
-            safetensors.torch.save_model(job.model, str(folder / "model.safetensors"))
-
-    model_folder.save(folder, job.model, job.account.statement(job.plan, job.model, job.layout.name), write)
+Fill = Callable[[Path], object]  # writes files into an empty folder
 
 
-def save_checkpoint(job: Job, checkpointed: Mapping[str, Any], step: int) -> Path:
-    def write(folder: Path) -> None:
-        weights = {name: value.detach().cpu().contiguous().clone() for name, value in _changing(job.model).items()}
-        safetensors.torch.save_file(weights, folder / _WEIGHTS_NAME)
-        states = {name: part.state_dict() for name, part in checkpointed.items()}
-        torch.save({"global_step": step, "states": states}, folder / _STATE_NAME)
-
-    assert job.folder is not None
-    final = job.folder / f"checkpoint-{step}"
-    with checkpoints.staged(final) as draft:
-        model_folder.save(draft, job.model, job.account.statement(job.plan, job.model, job.layout.name), write)
-    return final
+def write_model(model: nn.Module, ledger: Ledger, write: Fill, whole: Mapping[str, Tensor] | None, draft: Path) -> None:
+    """Let `write` save `model` with its history. `whole` has its weights, if it is split over processes."""
+    fingerprint = lineage.fingerprint_of(model.named_parameters() if whole is None else whole.items())
+    with lineage.saved_with(model, ledger, fingerprint):
+        write(draft)
+        if hasattr(model, "peft_config"):
+            adapter_extras.write(draft, model, whole)
 
 
-def resume(
-    given: str | Path | bool,
-    folder: Path | None,
-    model: nn.Module,
-    checkpointed: Mapping[str, Any],
-    account: Account,
-    unit: str,
-) -> int:
-    """Load the checkpoint, and take over its count. Gives its step."""
-    if folder is None:
-        raise ValueError("Resuming needs the run's folder, where its steps are counted. Pass output_dir=.")
-    checkpoint = world.from_first(lambda: checkpoints.latest(folder)) if given is True else Path(str(given))
+def save(folder: Path, statement: Statement, fill: Fill, model: nn.Module, logs: plot.Logs = ()) -> None:
+    """A folder that another run is using is refused. The model has cost privacy, so it is first saved beside it."""
     try:
-        stored = torch.load(checkpoint / _STATE_NAME, "cpu", weights_only=True)
-    except (OSError, RuntimeError, pickle.UnpicklingError) as error:
-        raise ValueError(
-            f"Cannot resume: {checkpoint} has no readable {_STATE_NAME} ({type(error).__name__}). Give a folder that "
-            "save_checkpoint wrote, for objects whose state_dict holds only tensors and plain values."
-        ) from None
-    account.resume(checkpoint, folder, unit, Layout.name, stored["global_step"])
-    weights, own = safetensors.torch.load_file(checkpoint / _WEIGHTS_NAME), _changing(model)
-    shapes = [{name: value.shape for name, value in each.items()} for each in (weights, own)]
-    if shapes[0] != shapes[1] or stored["states"].keys() != checkpointed.keys():
-        raise ValueError(
-            f"Cannot resume: {checkpoint} is of a model with other trainable parameters, or holds other objects "
-            f"({sorted(stored['states'])}) than checkpointed= names. Build them as the first run did."
-        )
-    account.take_on(model, lineage.stored_at(str(checkpoint)))  # first: whatever fails next, it holds these weights
-    for name, value in own.items():
-        value.detach().copy_(weights[name])
-    for name, part in checkpointed.items():
-        part.load_state_dict(stored["states"][name])
-    return stored["global_step"]
+        with writer.staged(folder) as draft:
+            words = card.own_words(folder, statement.ledger.run_id)
+            if words is not None and (folder / card.CARD_NAME).is_file():
+                (draft / card.CARD_NAME).write_text(words, encoding="utf-8")
+            fill(draft)
+            base = _base_in(folder, model)
+            _seal(draft, dataclasses.replace(statement, files={name: hash_of(folder / name) for name in base}), logs)
+            writer.move_model(draft, base, [card.CARD_NAME] * (words is None))
+    except FolderInUseError as error:
+        beside = Path(f"{folder.resolve()}-{statement.ledger.run_id}")
+        save(beside, statement, fill, model, logs)
+        raise ValueError(f"{error} This model has been saved in {beside}.") from None
 
 
-def _changing(model: nn.Module) -> dict[str, Tensor]:
-    """What training can change. Frozen weights come from the model that is resumed."""
-    saved = model.state_dict().keys()
-    buffers = {name: value for name, value in model.named_buffers() if name in saved}
-    return {name: value for name, value in model.named_parameters() if value.requires_grad} | buffers
+def save_checkpoint(final: Path, statement: Statement, fill: Fill, is_writer: bool) -> None:
+    """Called on every process, as `fill` is. An error on one reaches all."""
+    draft = final.parent / writer.STAGING / final.name
+
+    def finish() -> None:
+        _seal(draft, statement, ())
+        writer.move_checkpoint(draft)
+
+    with contextlib.ExitStack() as held:
+        world.on_all(lambda: is_writer and held.enter_context(writer.staged(final.parent, final.name)))
+        world.on_all(lambda: fill(draft))
+        world.on_all(finish if is_writer else bool)
+
+
+def restate(folder: Path, ledger: Ledger) -> None:
+    """Bring the statement of a saved model, and its card, up to `ledger`. The weights keep their hashes."""
+    if stored := reader.statement_in(folder):
+        if is_own := stored.ledger.run_id == ledger.run_id:
+            stored.ledger.take_over(ledger)
+        card.write_statement(folder, statement := stored.covering(ledger))
+        if statement.files:
+            files = {**statement.files, card.CARD_NAME: hash_of(folder / card.CARD_NAME)}
+            statement = dataclasses.replace(statement, files=files)
+        if is_own or ledger:
+            storage.write_statement(folder, statement)
+
+
+def _base_in(folder: Path, model: nn.Module) -> Collection[str]:
+    """The files of the model that an adapter was put on, if they lie in the folder that it is saved to."""
+    sources = {Path(source).resolve() for source, _ in lineage.sources(model)}
+    if not (hasattr(model, "peft_config") and folder.resolve() in sources and (folder / "config.json").is_file()):
+        return ()
+    return ["config.json", *(name for name in weight_files(folder) if not name.startswith("adapter_"))]
+
+
+def _seal(draft: Path, statement: Statement, logs: plot.Logs) -> None:
+    def describe(statement: Statement) -> None:
+        with _optional(draft / plot.PLOT_NAME):
+            if logs:
+                plot.write_plot(draft, logs, statement.figures)
+        with _optional(None):
+            card.write_statement(draft, statement)
+
+    writer.seal(draft, statement, describe)
+
+
+@contextlib.contextmanager
+def _optional(plot_path: Path | None) -> Iterator[None]:
+    """Nothing optional may cost the weights."""
+    try:
+        yield
+    except Exception as error:
+        if plot_path:
+            plot_path.unlink(missing_ok=True)
+        say(f"the model is saved without its {'plot' if plot_path else 'card'}: {type(error).__name__}: {error}")

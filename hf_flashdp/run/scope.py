@@ -5,6 +5,8 @@ Libraries warn with a record's text or length, so all output is dropped, and not
 
 import contextlib
 import contextvars
+import ctypes
+import functools
 import io
 import logging
 import os
@@ -21,11 +23,12 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from .. import notices
 from ..batching.permission import foreign_code
 from ..batching.trials import graph_of
+from ..core.ledger import Charge, Ledger, new_id
 from ..core.state import Snapshot
 from ..spending.account import Account
-from ..spending.history import History, untraced
 from .crash_file import crash_file
 
+_C_LIBRARY = functools.cache(lambda: ctypes.CDLL(None))
 _IS_INSIDE = contextvars.ContextVar("is inside the private scope", default=False)
 
 
@@ -73,6 +76,8 @@ def _flush(streams: list[TextIO]) -> None:
     for stream in streams:
         with contextlib.suppress(ValueError, OSError):
             stream.flush()
+    if os.name == "posix":
+        _C_LIBRARY().fflush(None)  # printf keeps its text until then, or until the process exits
 
 
 class _Muted(io.TextIOBase):
@@ -91,7 +96,7 @@ class _Muted(io.TextIOBase):
 def refuse_written_weights(snapshot: Snapshot, model: nn.Module, account: Account) -> None:
     """After passes over real records. A weight that could not be put back leaves the model with no ε."""
     if name := snapshot.changed_weight():
-        account.take_on(model, History([untraced()]))
+        account.take_on(model, Ledger([Charge(new_id(), "untraced")]))
         raise ValueError(
             f"Cannot train privately: the forward pass changes the parameter '{name}', which now holds private data "
             "without noise. Discard this model, and replace that module with one that keeps no statistics."

@@ -11,15 +11,16 @@ from ..batching.trials import is_out_of_memory
 from ..clipping.hub_kernels import without_hub_kernels
 from ..clipping.tape import ClipSettings
 from ..core.draws import Draws
+from ..core.groups import Bounds
 from ..core.randomness import Secret
 from ..core.statistics import AdaptiveBounds, PrivateLoss, RawLoss, Statistic
 from ..core.step import PrivateStep
-from ..notices import rounded_up, say
+from ..notices import say
 from ..parallel import world
-from ..spending.lock import locked
+from ..spending.lineage import Marker
 from . import modes, refusals
 from .checked_clipper import CheckedClipper
-from .job import Job, bounds_for
+from .job import Job
 from .scope import private_scope, silence_worker
 
 # Of the units that are read at once, and sorted by length. Tokens are small, and sorting many leaves little padding.
@@ -33,25 +34,27 @@ class Steps:
     job: Job
     step: PrivateStep
     clipper: CheckedClipper
+    marker: Marker  # a step is on the model as soon as it is counted
 
     @torch.enable_grad()  # the loop may be under no_grad, for its own update
     def take(self) -> None:
-        job, clipper, number = self.job, self.clipper, self.step.ledger.steps
+        job, clipper, ledger = self.job, self.clipper, self.step.ledger
+        number = ledger.steps_taken
         with clipper.stepping(), private_scope(job.plan.privacy.log_raw_train_metrics):
-            while self.step.ledger.steps == number:
+            while ledger.steps_taken == number:
                 try:
                     self.step(clipper)
                 except (RuntimeError, MemoryError) as error:
                     # The same draw is tried again. The size that fits depends on the data, so it is told to nobody.
-                    may_retry = job.shrinks_to_fit and not job.layout.splits_model and self.step.ledger.steps == number
+                    may_retry = job.shrinks_to_fit and not job.layout.splits_model and ledger.steps_taken == number
                     if not (may_retry and is_out_of_memory(error) and clipper.shrink()):
                         raise
-        job.account.clip_scales = clipper.settings.bounds.scales if job.plan.privacy.clipping == "adaptive" else None
+            self.marker.mark(ledger)
 
 
 @contextlib.contextmanager
-def steps_of(job: Job) -> Iterator[Steps]:
-    """Lock the folder, check the model and open the ledger. Leaving undoes every change to the model."""
+def steps_of(job: Job, bounds: Bounds) -> Iterator[Steps]:
+    """Check the model, and put the step together. Leaving undoes every change to the model."""
     plan, model, layout, privacy = job.plan, job.model, job.layout, job.plan.privacy
     if hasattr(model, "peft_config"):
         compat.verify("peft")
@@ -60,42 +63,29 @@ def steps_of(job: Job) -> Iterator[Steps]:
     job.objective.settle_configuration(model, job.example)
     layout.reshard()
     with (
-        locked(job.folder),
         without_hub_kernels(model),
         modes.kept_trainable(model),
         layout.training(model),
-        CheckedClipper(job, bounds_for(model, privacy, job.account, layout.device)) as clipper,
+        CheckedClipper(job, bounds) as clipper,
     ):
         size, is_text = job.micro_batch_size, "input_ids" in job.objective.schema.required
         window = size * max(1, (_TOKEN_WINDOW if is_text else _OTHER_WINDOW) // size)
         loading = {**job.loading, "worker_init_fn": None if privacy.log_raw_train_metrics else silence_worker}
         shared = Secret(world.from_first(lambda: Secret.from_seed(privacy.insecure_seed).key("sampling")))
         draws = Draws(plan, job.records, shared, layout.replica, layout.replicas, window, loading)
-        ledger, backend = job.account.open_ledger(plan, model, clipper.may_call_others), clipper.settings.backend
-        statistics, secret = _statistics(job, clipper.settings, ledger.steps), Secret.from_seed(privacy.insecure_seed)
-        target = "none" if privacy.target_epsilon is None else rounded_up(privacy.target_epsilon, 6)
-        say(
-            f"N = {plan.sampling.population}, expected batch = {plan.sampling.batch_size}, "
-            f"q = {plan.sampling.rate:.4g}, steps = {len(plan.steps)}, σ = {plan.noise_multiplier:.4g}, "
-            f"target ε = {target}, δ = {rounded_up(plan.delta, 3)}, back end = {backend.name}, "
-            f"{_total(job)}records go {clipper.path.description}"
+        ledger, marker = job.account.ledger, Marker(model)
+        marker.mark(ledger)
+        statistics = _statistics(job, clipper.settings, ledger.steps_taken)
+        secret = Secret.from_seed(privacy.insecure_seed)
+        yield Steps(
+            job, PrivateStep(plan, draws, layout, ledger, secret, statistics, clipper.add_noise), clipper, marker
         )
-        # Looked up for each call, as a benchmark's baseline replaces it.
-        add_noise = lambda *args: backend.add_noise(*args)  # noqa: E731
-        yield Steps(job, PrivateStep(plan, draws, layout, ledger, secret, statistics, add_noise), clipper)
 
 
 def _tell_of_initialisation_from_data(adapters: Mapping[str, object]) -> None:
     for adapter in adapters.values():
         if (method := getattr(adapter, "init_lora_weights", None)) in ("eva", "corda", "lora_ga"):
             say(f"init_lora_weights='{method}' builds the adapter from data, without noise. That data must be public.")
-
-
-def _total(job: Job) -> str:
-    """For the opening line, where the total will be more than this plan's own ε."""
-    has_more = job.account.spending.history.of("training") or job.plan.privacy.max_total_epsilon
-    total = job.account.total_after(job.plan).epsilon if has_more else None
-    return "" if total is None else f"total ε at the end = {rounded_up(total)}, "
 
 
 def _statistics(job: Job, settings: ClipSettings, steps_taken: int) -> list[Statistic]:

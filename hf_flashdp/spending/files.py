@@ -1,7 +1,40 @@
-"""Writing files so that a crash or a full disk loses nothing."""
+"""Telling files apart, and writing them so that a crash or a full disk loses nothing."""
 
+import hashlib
+import json
 import os
+import re
 from pathlib import Path
+
+
+def is_weights(name: str) -> bool:
+    """Whether a file of this path holds weights, or the index of their shards."""
+    return bool(re.search(r"(^|/)(model.*\.safetensors.*|pytorch_model.*\.bin.*|adapter_(model|extras)\..*)$", name))
+
+
+def weight_files(folder: Path) -> set[str]:
+    """Those that lie directly in `folder`."""
+    return {path.name for path in folder.glob("*") if is_weights(path.name)}
+
+
+def files_in(folder: Path) -> list[str]:
+    """By their paths within it."""
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+
+
+def hash_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def short_hash(value: object) -> str:
+    """An id that every process derives alike."""
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
+
+
+def write_json(path: Path, data: object) -> None:
+    """JSON has no infinity, but 1e999 is valid, and parsers read it as one."""
+    write_atomically(path, json.dumps(data, indent=2).replace('epsilon": Infinity', 'epsilon": 1e999') + "\n")
 
 
 def write_atomically(path: Path, text: str) -> None:

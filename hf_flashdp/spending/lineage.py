@@ -10,34 +10,41 @@ It is written as a tuple, and only a list, which is what JSON gives back, counts
 
 import contextlib
 import functools
-import hashlib
-import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from transformers import PreTrainedConfig
 from transformers.utils import cached_file
 
-from . import storage
-from .history import Charge, History
+from ..core.ledger import Charge, Ledger
+from . import fingerprints, reader
+from .fingerprints import Fingerprint
+from .reader import KEY
+from .storage import REPORT_NAME
 
 if TYPE_CHECKING:
     from peft import PeftConfig
 
-KEY = "hf_flashdp_history"
 _ATTRIBUTE = f"_{KEY}"
 
 
-def carried_by(model: nn.Module) -> History:
-    """What the modules of `model`, and the configurations that they were loaded with, say that it has cost."""
-    marks = {id(mark): mark for module in model.modules() if (mark := vars(module).get(_ATTRIBUTE))}
-    # A part that was taken out of a loaded model, such as its encoder, often holds that model's configuration.
+def _marks(model: nn.Module) -> list[Any]:
+    return list({id(mark): mark for module in model.modules() if (mark := vars(module).get(_ATTRIBUTE))}.values())
+
+
+def _loaded(model: nn.Module) -> list[Any]:
+    """A part that was taken out of a loaded model, such as its encoder, often holds that model's configuration."""
     configs = (vars(module).get("config") for module in model.modules())
     slots = {id(s): s for s in (*_slots(model), *(vars(c) for c in configs if isinstance(c, PreTrainedConfig)))}
-    loaded = [slot[KEY] for slot in slots.values() if not isinstance(slot.get(KEY, ()), tuple)]
-    return History(charge for data in (*marks.values(), *loaded) for charge in _parsed(data))
+    return [slot[KEY] for slot in slots.values() if not isinstance(slot.get(KEY, ()), tuple)]
+
+
+def carried_by(model: nn.Module) -> Ledger:
+    """What the modules of `model`, and the configurations that they were loaded with, say that it has cost."""
+    return Ledger(charge for data in (*_marks(model), *_loaded(model)) for charge in reader.parsed(data)[0])
 
 
 def sources(model: nn.Module) -> set[tuple[str, str | None]]:
@@ -46,54 +53,83 @@ def sources(model: nn.Module) -> set[tuple[str, str | None]]:
     return {(str(name), getattr(config, "_commit_hash", None)) for name, config in named if name}
 
 
-def stored_at(source: str, revision: str | None = None) -> History:
+def stored_at(source: str, revision: str | None = None, checks_weights: bool = True) -> Ledger:
     """The history in a source's files. The model may have been loaded with another configuration than its own."""
-    path, history = Path(source, storage.REPORT_NAME).expanduser(), History()
-    for name in ("config.json", "adapter_config.json"):
-        with contextlib.suppress(OSError, ValueError, AttributeError):
-            config = json.loads(path.with_name(name).read_bytes())
-            history |= _parsed(config.get(KEY) or (config.get("auto_mapping") or {}).get(KEY, []))
+    folder = Path(source).expanduser()
     if revision:
         with contextlib.suppress(OSError):
-            path = Path(cached_file(source, storage.REPORT_NAME, revision=revision))
-    try:
-        return history | (storage.read_statement(path.parent).spending.history if path.is_file() else ())
-    except ValueError:
-        return history | _unreadable(path.resolve())
+            folder = Path(cached_file(source, REPORT_NAME, revision=revision)).parent
+    return reader.history_in(folder, checks_weights)
 
 
-class HistoryWriter:
+def is_marked(model: nn.Module) -> bool:
+    """Whether a run in this process has counted all of `model`, with the sources that it was loaded from."""
+    return all(_ATTRIBUTE in vars(module) for module in model.modules() if "name_or_path" in vars(module))
+
+
+def history_of(name: str, model: nn.Module) -> Ledger:
+    """Whatever went into `model`, which has just been loaded from `name`. An adapter's base has a history too."""
+    stored = (charge for source in {(name, None), *sources(model)} for charge in stored_at(*source))
+    has_hashes = Path(name, REPORT_NAME).is_file()  # which say more than a fingerprint
+    return carried_by(model) | stored | ([] if has_hashes else changes_in(model))
+
+
+def fingerprint_of(weights: Iterable[tuple[str, Tensor]]) -> Fingerprint:
+    """Quantised, float16, sharded and absent weights are left out, and so is a head that an adapter has replaced."""
+    used = (value for name, value in weights if ".original_module." not in name)
+    plain = (value for value in used if type(value) in (Tensor, nn.Parameter) and not value.is_meta)
+    return fingerprints.of((v.shape, _bits(v)) for v in plain if v.dtype in (torch.float32, torch.bfloat16))
+
+
+def _bits(value: Tensor) -> int:
+    parts = value.detach().flatten().split(fingerprints.CHUNK)
+    return int(sum(part.bfloat16().view(torch.int16).sum() for part in parts))
+
+
+def changes_in(model: nn.Module) -> list[Charge]:
+    """A charge if the weights are no longer as a private run left them.
+
+    Several marks mean that parts of the model have been in runs of their own, which no one fingerprint describes.
+    """
+    marks = _marks(model) or _loaded(model) if len(_marks(model)) <= 1 else []
+    recorded = [fingerprint for data in marks if (fingerprint := reader.parsed(data)[1])]
+    now = fingerprint_of(model.named_parameters()) if recorded else {}
+    return [charge for fingerprint in recorded for charge in fingerprints.changes(fingerprint, now)]
+
+
+def _as_json(history: Ledger, fingerprint: Fingerprint | None) -> list[dict[str, Any]]:
+    return history.to_json() + [{"fingerprint": fingerprint}] * bool(fingerprint and history)
+
+
+class Marker:
     """Keeps the history that `model` carries up to date."""
 
     def __init__(self, model: nn.Module) -> None:
         self._model = model
-        self._attach()
+        self._shared: list[dict[str, Any]] = []  # one list for all the modules, so that an update is one assignment
 
-    def _attach(self) -> None:
+    def mark(self, history: Ledger, fingerprint: Fingerprint | None = None) -> None:
+        """Without a fingerprint, the weights may change: a private run is at work."""
         model = self._model
-        self._carried, self._slots = carried_by(model), _slots(model, create=True)
-        self._shared = self._carried.to_json()  # one list for all the modules, so that an update is one assignment
-        for module in model.modules():
-            vars(module)[_ATTRIBUTE] = self._shared
-
-    def update(self, history: History) -> None:
-        if vars(self._model).get(_ATTRIBUTE) is not self._shared:  # another writer has been at work
-            self._attach()
+        if vars(model).get(_ATTRIBUTE) is not self._shared:  # at first, or after another marker
+            self._carried, self._slots = carried_by(model), _slots(model, create=True)
+            for module in model.modules():
+                vars(module)[_ATTRIBUTE] = self._shared
         history = self._carried | history
-        self._shared[:] = history.to_json()
+        self._shared[:] = _as_json(history, fingerprint)
         for slot in self._slots if history else ():
             old = slot.get(KEY, ())
-            merged = (_parsed(old) | history).to_json()
-            slot[KEY] = tuple(merged) if isinstance(old, tuple) else merged
+            new = _as_json(reader.parsed(old)[0] | history, fingerprint)
+            slot[KEY] = tuple(new) if isinstance(old, tuple) else new
 
 
 @contextlib.contextmanager
-def saved_with(model: nn.Module, history: History) -> Iterator[None]:
-    """Within this, the model's configurations hold exactly `history`, whichever other models share them."""
-    slots = _slots(model, create=True) if history else _slots(model)
+def saved_with(model: nn.Module, history: Ledger, fingerprint: Fingerprint) -> Iterator[None]:
+    """Within this, the model's configurations hold exactly these, whichever other models share them."""
+    slots = _slots(model, create=bool(history))
     before = [slot.pop(KEY, None) for slot in slots]
     for slot in slots if history else ():
-        slot[KEY] = history.to_json()
+        slot[KEY] = _as_json(history, fingerprint)
     try:
         yield
     finally:
@@ -133,14 +169,3 @@ def _save_adapter_config(adapter: "PeftConfig", folder: str, **options: Mapping[
     """Without a task type, peft writes an `auto_mapping` of its own over the adapter's."""
     options["auto_mapping_dict"] = {**(adapter.auto_mapping or {}), **(options.get("auto_mapping_dict") or {})}
     type(adapter).save_pretrained(adapter, folder, **options)
-
-
-def _parsed(data: object) -> History:
-    try:
-        return History.from_json(data)
-    except (TypeError, ValueError):
-        return _unreadable(data)
-
-
-def _unreadable(what: object) -> History:
-    return History([Charge(hashlib.sha256(repr(what).encode()).hexdigest()[:16], "untraced")])

@@ -1,46 +1,51 @@
 """One run owns a folder at a time. The operating system holds the lock, so a killed run leaves nothing stuck."""
 
 import contextlib
+import errno
 from collections.abc import Iterator
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
-from ..parallel import world
-
-_LOCK_NAME = "_run.lock"  # Trainer does not push names that begin with an underscore
+LOCK_NAME = "_run.lock"  # Trainer does not push names that begin with an underscore
+_NO_FLOCK = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 class FolderInUseError(ValueError):
-    """Another live run holds the folder."""
+    """Another run holds the folder."""
 
 
 @contextlib.contextmanager
 def locked(folder: Path | None) -> Iterator[None]:
-    """Called on every process. The first holds the lock, and all get its error."""
-    with contextlib.ExitStack() as held:
+    """The thread that holds the lock may take it again."""
+    with contextlib.ExitStack() as undo:
         if folder is not None:
-            world.from_first(lambda: held.enter_context(locked_here(folder)))
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = _acquired(folder.resolve() / LOCK_NAME)
+            undo.callback(lock.release)
+            if lock.lock_counter == 1:
+                undo.callback(_remove, Path(lock.lock_file))
         yield
 
 
-@contextlib.contextmanager
-def locked_here(folder: Path) -> Iterator[None]:
-    """The thread that holds the lock may take it again."""
-    folder.mkdir(parents=True, exist_ok=True)
-    path = folder.resolve() / _LOCK_NAME
-    lock = FileLock(path, timeout=0, is_singleton=True)
+def _acquired(path: Path, kind: type[BaseFileLock] = FileLock) -> BaseFileLock:
+    """On a file system without `flock`, the lock is that a file exists. A killed run leaves that behind."""
+    lock = kind(path, timeout=0, is_singleton=True)
     try:
         lock.acquire()
     except Timeout:
         raise FolderInUseError(
-            f"Another private run is using {folder}, and one's weights could end up beside the other's ε. "
-            "Give each run its own output_dir, or wait for that one to end."
+            f"Another private run is using {path.parent}, and one's weights could end up beside the other's ε. "
+            f"Give each run its own output_dir, or wait for that one to end. If it was killed, delete {path}."
         ) from None
-    try:
-        yield
-    finally:
-        if lock.lock_counter == 1:
-            with contextlib.suppress(OSError):
-                path.unlink()
-        lock.release()
+    except (OSError, NotImplementedError) as error:
+        if kind is SoftFileLock or getattr(error, "errno", errno.ENOSYS) not in _NO_FLOCK:
+            raise
+        _remove(path)
+        return _acquired(path.with_name(f"{LOCK_NAME}.soft"), SoftFileLock)
+    return lock
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()

@@ -7,52 +7,22 @@ written ahead of every release, so it also knows of steps that no checkpoint hol
 import contextlib
 import dataclasses
 import datetime
-import hashlib
 import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..core.ledger import Ledger
-from .files import write_atomically
-from .history import Charge, History
-from .report import PrivacyReport
+from ..core import accounting
+from ..core.ledger import Charge, Ledger
+from .figures import ENTRY_KEYS, Figures, listed
+from .files import is_weights, short_hash, write_json
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 REPORT_NAME = "privacy.json"
 LEDGER_NAME = "privacy_ledger.json"
-_UNRECORDED_UNIT = "a unit that its ledger does not record"
 Json = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Spending:
-    """What one run has spent over all its resumptions, within all that its weights have cost."""
-
-    run_id: str
-    history: History = field(default_factory=History)
-    own_ids: frozenset[str] = frozenset()
-
-    @property
-    def own(self) -> History:
-        return History(charge for charge in self.history if charge.id in self.own_ids)
-
-    @property
-    def ledger(self) -> Ledger:
-        return self.own.of("training").ledger
-
-    def covering(self, other: "Spending") -> "Spending":
-        return Spending(self.run_id, self.history | other.history, self.own_ids | other.own_ids)
-
-    def to_json(self) -> Json:
-        counts = {"history": self.ledger.to_json(), "steps": self.ledger.steps}
-        return {**counts, "stretches": self.history.to_json(), "own_stretches": sorted(self.own_ids)}
-
-
-def _today() -> str:
-    return datetime.datetime.now(datetime.UTC).date().isoformat()
 
 
 def _versions() -> dict[str, str]:
@@ -63,137 +33,113 @@ def _versions() -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Statement:
-    """The contents of `privacy.json`."""
+    """The contents of `privacy.json`. Formats 1 and 2 have no files, date or versions."""
 
-    report: PrivacyReport
-    spending: Spending
-    layout: str
-    clip_scales: list[float] | None
-    settings: Mapping[str, object]  # for the model card
-    weights: Mapping[str, str] | None = None  # the SHA-256 of each file of weights, once they have been written
-    date: str | None = field(default_factory=_today)  # in UTC. Early formats have neither this nor versions
+    figures: Figures
+    ledger: Ledger
+    layout: str = "none"
+    clip_scales: list[float] | None = None
+    settings: Mapping[str, object] = field(default_factory=dict)  # for the model card
+    files: Mapping[str, str] | None = None  # the SHA-256 of each that was written with it, by its path in the folder
+    date: str | None = field(default_factory=lambda: datetime.datetime.now(datetime.UTC).date().isoformat())
     versions: Mapping[str, str] = field(default_factory=_versions)
+
+    @property
+    def weights(self) -> dict[str, str] | None:
+        return None if self.files is None else {name: self.files[name] for name in filter(is_weights, self.files)}
+
+    def covering(self, charges: Iterable[Charge]) -> "Statement":
+        """With these charges too, and with figures that are computed afresh."""
+        ledger = self.ledger | charges
+        return dataclasses.replace(self, figures=self.figures.covering(ledger), ledger=ledger)
 
 
 def write_statement(folder: Path, statement: Statement) -> None:
-    data = {"format_version": FORMAT_VERSION, **dataclasses.asdict(statement.report), **statement.spending.to_json()}
-    data |= {"run_id": statement.spending.run_id, "layout": statement.layout, "weights": statement.weights}
-    data |= {"date": statement.date, "versions": dict(statement.versions)}
-    _write(folder / REPORT_NAME, data | {"clip_scales": statement.clip_scales, "settings": dict(statement.settings)})
+    data = {"format_version": FORMAT_VERSION, **vars(statement.figures), **_counts(statement.ledger)}
+    data |= {key: getattr(statement, key) for key in ("layout", "weights", "files", "date", "versions", "clip_scales")}
+    write_json(folder / REPORT_NAME, data | {"run_id": statement.ledger.run_id, "settings": statement.settings})
 
 
 def read_statement(folder: Path, way_out: str = "Restore the file.") -> Statement:
     with _reading(folder / REPORT_NAME, way_out) as data:
         if not all(isinstance(data[key], str) for key in ("unit", "layout")) or not data["epsilon"] >= 0:
             raise ValueError("it has an impossible value")
-        spending = _spending(data["run_id"], data, data["format_version"], folder)
-        entries = spending.ledger.entries
+        version = data["format_version"]
+        ledger = _ledger(data["run_id"], data, version, folder)
+        entries = ledger.own("training").entries
         if entries and entries[-1][:2] != (data["noise_multiplier"], data["sampling_rate"]):
             raise ValueError("its noise and its history disagree")
-        if data["format_version"] == 1:
-            total, why = spending.history.total(data["delta"])
-            data |= {"total_epsilon": total, "total_delta": None if why else data["delta"], "why_no_total": why}
-            data |= dict.fromkeys(("eval_epsilon", "eval_delta", "why_no_eval_total"))
-            data |= {"total_history": data["history"], "settings": {}}
-        if data["format_version"] <= 2:
-            data |= {"records_are_independent": False, "weights": None}
-        data |= {"label_counts": spending.history.label_counts, "threshold_delta": spending.history.threshold_delta}
-        report = PrivacyReport(**{key.name: data[key.name] for key in dataclasses.fields(PrivacyReport)})
-        weights = None if data["weights"] is None else dict(data["weights"])
-        written = data.get("date"), dict(data.get("versions", {}))
-        return Statement(report, spending, data["layout"], data.get("clip_scales"), data["settings"], weights, *written)
+        figures = Figures(**{key: data[key] for key in data.keys() & vars(Figures())} | {"delta": data["delta"]})
+        # Format 3 lists only the weights, and none if its save was cut short.
+        files = None if version < 3 else data["weights"] or {} if version == 3 else data["files"]
+        files = files and dict(files)
+        kept = data["layout"], data.get("clip_scales"), data.get("settings", {}), files, data.get("date")
+        statement = Statement(figures, ledger, *kept, dict(data.get("versions", {})))
+        return statement.covering(()) if version == 1 else statement  # which has no total
 
 
-def read_runs(folder: Path) -> dict[str, Spending]:
+def read_runs(folder: Path) -> dict[str, Ledger]:
     if not (folder / LEDGER_NAME).is_file():
         return {}
     way_out = "Restore the file, or use another output_dir, with a copy of the newest checkpoint to resume from."
     with _reading(folder / LEDGER_NAME, way_out) as data:
         version = data["format_version"]
-        units = _units_of_format_1(folder) if version == 1 else {}
-        return {
-            run_id: _spending(run_id, {"unit": units.get(run_id, _UNRECORDED_UNIT), **run}, version, folder)
-            for run_id, run in data["runs"].items()
-        }
+        return {run_id: _ledger(run_id, run, version, folder) for run_id, run in data["runs"].items()}
 
 
-def write_run(folder: Path, spending: Spending) -> None:
+def write_run(folder: Path, ledger: Ledger) -> None:
     """The run that wrote last comes last."""
-    runs = read_runs(folder)
-    runs[spending.run_id] = spending.covering(runs.pop(spending.run_id, spending))
-    data = {"format_version": FORMAT_VERSION, "runs": {run_id: run.to_json() for run_id, run in runs.items()}}
-    _write(folder / LEDGER_NAME, data)
+    runs, joined = read_runs(folder), ledger | ()
+    joined.take_over(runs.pop(ledger.run_id, ledger))
+    runs[ledger.run_id] = joined
+    counts = {run_id: _counts(run) for run_id, run in runs.items()}
+    write_json(folder / LEDGER_NAME, {"format_version": FORMAT_VERSION, "runs": counts})
 
 
-def read_folder(name: str, carried: History | None = None) -> History:
-    """All that the runs in a folder have spent, whether or not they saved weights, with what its weights carry."""
-    folder = Path(name).expanduser().resolve()
-    if not carried and not any((folder / file).is_file() for file in (REPORT_NAME, LEDGER_NAME)):
-        raise ValueError(
-            f"earlier_runs names {name}, which has neither {REPORT_NAME} nor {LEDGER_NAME}, so its ε is unknown. "
-            "Name that run's output_dir, or the folder of its saved model."
-        )
-    runs = list(read_runs(folder).values())
-    if (folder / REPORT_NAME).is_file():
-        saved = read_statement(folder).spending
-        runs = [saved, *runs, read_runs(folder.parent).get(saved.run_id, saved)]  # a checkpoint's run went on
-    return History(charge for run in runs for charge in run.history) | (carried or ())
+def _counts(ledger: Ledger) -> Json:
+    own = {"history": listed(ledger.own("training")), "steps": ledger.steps_taken}
+    return own | {"stretches": ledger.to_json(), "own_stretches": sorted(ledger.own_ids)}
 
 
-def _spending(run_id: object, data: Json, version: int, folder: Path) -> Spending:
-    ledger = Ledger.from_json(data["history"])
-    if ledger.steps != data["steps"] or not isinstance(run_id, str):
+def _ledger(run_id: object, data: Json, version: int, folder: Path) -> Ledger:
+    if sum(entry["steps"] for entry in data["history"]) != data["steps"] or not isinstance(run_id, str):
         raise ValueError("its step count and its history disagree")
     if version == 1:
-        return _from_format_1(run_id, ledger, data, folder)
-    spending = Spending(run_id, History.from_json(data["stretches"]), frozenset(data["own_stretches"]))
-    if spending.ledger.entries != ledger.entries:
-        raise ValueError(f"it counts {ledger.steps} steps, and its charges {spending.ledger.steps} or other ones")
-    return spending
+        return _from_format_1(run_id, data, folder)
+    ledger = Ledger(Ledger.from_json(data["stretches"]), data["own_stretches"], run_id)
+    if listed(ledger.own("training")) != data["history"]:
+        raise ValueError(f"it counts {data['steps']} steps, and its charges {ledger.steps_taken} or other ones")
+    return ledger
 
 
-def _from_format_1(run_id: str, ledger: Ledger, data: Json, folder: Path) -> Spending:
+def _from_format_1(run_id: str, data: Json, folder: Path) -> Ledger:
     """Format 1 has no ids for its charges. Seeded runs share a `run_id`, and so do two resumes of one checkpoint.
 
     So an id is made of the run's folder too. The same steps, copied elsewhere, then count twice, which is safe.
     """
     home = folder.resolve()
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        is_inside = not (home / LEDGER_NAME).is_file() and run_id in _load(home.parent / LEDGER_NAME)["runs"]
-        home = home.parent if is_inside else home
-
-    def id_of(*parts: object) -> str:
-        return hashlib.sha256(repr((run_id, str(home), *parts)).encode()).hexdigest()[:16]
-
-    counts: dict[tuple[float, float], int] = {}
-    for sigma, rate, steps in ledger.entries:
-        counts[sigma, rate] = counts.pop((sigma, rate), 0) + steps  # the latest kind of step stays last
+    if not (home / LEDGER_NAME).is_file() and run_id in load(home.parent / LEDGER_NAME).get("runs", ()):
+        home = home.parent
+    # Its ledger names no unit, but a statement of the same run does.
+    statements = map(load, (folder / REPORT_NAME, *folder.glob(f"*/{REPORT_NAME}")))
+    units = (each["unit"] for each in (data, *statements) if each.get("run_id") == run_id and "unit" in each)
+    unit = next(units, "a unit that its ledger does not record")
     marks = bool(data["insecure_seed"]), bool(data["log_raw_train_metrics"])
-    own = History(
-        Charge(id_of(*kind), "training", data["unit"], *kind, steps, None, *marks) for kind, steps in counts.items()
+    latest_first = accounting.merged(tuple(entry[key] for key in ENTRY_KEYS) for entry in data["history"][::-1])
+    own = Ledger(
+        Charge(short_hash((run_id, str(home), sigma, rate)), "training", unit, sigma, rate, steps, None, *marks)
+        for sigma, rate, steps in latest_first[::-1]
     )
-    earlier = data.get("starting_model_epsilon")
-    untraced = [] if earlier is None else [Charge(id_of("start"), "untraced", epsilon=float(earlier))]
-    return Spending(run_id, History(untraced) | own, own.ids)
+    start = data.get("starting_model_epsilon")
+    earlier = [] if start is None else [Charge(short_hash((run_id, str(home), "start")), "untraced", epsilon=start)]
+    return Ledger([*earlier, *own], own.by_id, run_id)
 
 
-def _units_of_format_1(folder: Path) -> dict[str, str]:
-    """Its ledger names no unit, but a `privacy.json` of the same run does."""
-    units = {}
-    for path in (*folder.glob(f"*/{REPORT_NAME}"), folder / REPORT_NAME):
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-            data = _load(path)
-            units[data["run_id"]] = data["unit"]
-    return units
-
-
-def _load(path: Path) -> Json:
-    return json.loads(path.read_text(encoding="utf-8-sig"))
-
-
-def _write(path: Path, data: Json) -> None:
-    # JSON has no infinity, but 1e999 is valid, and parsers read it as one.
-    write_atomically(path, json.dumps(data, indent=2).replace('epsilon": Infinity', 'epsilon": 1e999') + "\n")
+def load(path: Path) -> Json:
+    """A file's keys, or none if it is missing or holds anything else."""
+    with contextlib.suppress(OSError, TypeError, ValueError):
+        return dict(json.loads(path.read_bytes()))
+    return {}
 
 
 @contextlib.contextmanager
@@ -201,7 +147,7 @@ def _reading(path: Path, way_out: str) -> Iterator[Json]:
     if not path.is_file():
         raise ValueError(f"{path} is missing, so the ε already spent is unknown. {way_out}")
     try:
-        data = _load(path)
+        data = json.loads(path.read_bytes())
         if data["format_version"] <= FORMAT_VERSION:
             yield data
             return

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from ..arguments import PrivacyArguments
 from ..core import accounting
+from ..core.ledger import Charge, Ledger
 from ..core.plan import Sampling
 from ..spending import storage
-from ..spending.history import Charge, History
 
 
 def job_epsilon(privacy: PrivacyArguments, sampling: Sampling, steps: int) -> float:
@@ -22,7 +22,7 @@ def after(counts: Charge, privacy: PrivacyArguments, sampling: Sampling, steps: 
     """Settings, and a number of steps, at which training and `counts` together stay within `target_epsilon`."""
     if (target := privacy.target_epsilon) is None:
         return privacy, steps  # max_total_epsilon finds the counts in the model's history
-    delta, spent = sampling.delta(privacy.target_delta) - counts.threshold_delta, History([counts]).ledger.entries
+    delta, spent = sampling.delta(privacy.target_delta) - counts.threshold_delta, Ledger([counts]).entries
     if privacy.noise_multiplier is None:
         sigma = accounting.calibrate(target, delta, sampling.rate, steps, spent)
         return dataclasses.replace(privacy, noise_multiplier=sigma), steps
@@ -40,8 +40,8 @@ def resumed(
     if privacy.target_epsilon is None or privacy.noise_multiplier is None:
         return privacy
     terms = privacy.noise_multiplier, sampling.rate
-    runs = [run for run in storage.read_runs(folder).values() if counts.id in run.history.ids - run.own_ids]
-    if any(entry[:2] != terms for run in runs for entry in run.ledger.entries):
+    runs = [run for run in storage.read_runs(folder).values() if counts.id in run.by_id.keys() - run.own_ids]
+    if any(entry[:2] != terms for run in runs for entry in run.own("training").entries):
         raise ValueError(
             "Cannot resume: these settings need another σ or q than the run's earlier steps, so target_epsilon could "
             "be passed. Restore the budget, the batch size and the length."

@@ -17,8 +17,8 @@ from ..recipes import samples_file
 from ..recipes.assembly import sources
 from ..recipes.options import built, options_of, read_keys
 from ..recipes.sampling import Sampler, load_sampler
-from ..spending import verified
-from ..trainer.overlap import Overlap, SharedRowsError
+from ..spending import lineage
+from ..trainer.overlap import FEW_SHARED, Overlap, Shared
 from . import copies, defaults, drawing, quality, training
 from .options import SynthesisOptions
 from .schema import Schema
@@ -99,14 +99,14 @@ def run(values: dict[str, object], flags: frozenset[str]) -> Synthesis | None:
 def _refuse_training_rows(public: Table | None, private: Table | None, values: Mapping[str, object]) -> None:
     if public is None or private is None or values.get("eval_data_is_public"):
         return
-    try:
-        Overlap().refuse_copies(public.texts, private.texts, None)
-    except SharedRowsError:
+    if (shared := Overlap().between(public.texts, private.texts, None)) == Shared.MANY:
         raise ValueError(
             "The validation data shares over a tenth of its rows with the training data, and the statement gives "
             "figures of it without noise. Give other, public data, or none; or, if the shared rows are public, set "
             "eval_data_is_public."
-        ) from None
+        )
+    if shared:
+        say(FEW_SHARED)
 
 
 def _validation_source(data: DataOptions) -> Source | None:
@@ -153,7 +153,7 @@ def _schema(name: str, sampler: Sampler, wanted: SynthesisOptions, data: DataOpt
     """The model's own. One that `train` made has none, and is prompted with the labels themselves, if any."""
     meanings = wanted.meanings()
     if schema := Schema.read(Path(name)):
-        if schema.charge and schema.charge.id not in verified.history_of(name, sampler.model).ids:
+        if schema.charge and schema.charge.id not in lineage.history_of(name, sampler.model).by_id:
             raise ValueError(f"The counts of labels in {name} are not those of its weights. Restore the folder.")
         asked = Schema.framed(data.text_column or schema.text_column, schema.label_column, meanings or {})
         same_columns = asked.text_column == schema.text_column and wanted.label_column in (None, schema.label_column)

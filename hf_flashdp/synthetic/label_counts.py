@@ -13,10 +13,10 @@ from scipy import special
 
 from ..arguments import PrivacyArguments
 from ..core import accounting
+from ..core.ledger import Charge, new_id
 from ..core.noise import add_noise
 from ..core.randomness import Secret, byte_stream
 from ..core.units import Units
-from ..spending.history import Charge, new_id
 
 _BUDGET_SHARE = 0.02  # of σ⁻² for one Gaussian release that would spend the whole budget
 _DELTA_SHARE = 1e-3  # of δ, for the threshold

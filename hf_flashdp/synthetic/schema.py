@@ -5,9 +5,9 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..core.ledger import Charge, Ledger
 from ..recipes.export import SCHEMA_NAME
 from ..spending.files import write_atomically
-from ..spending.history import Charge, History
 
 SEPARATOR = " "  # between a prompt and its text
 
@@ -53,7 +53,7 @@ class Schema:
             return None
         try:
             data = json.loads(path.read_bytes())
-            schema = cls(**data | {"charge": data["charge"] and next(iter(History.from_json([data["charge"]])))})
+            schema = cls(**data | {"charge": data["charge"] and next(iter(Ledger.from_json([data["charge"]])))})
             if not schema.prompts or schema.prompts.keys() != schema.counts.keys() or min(schema.counts.values()) < 0:
                 raise ValueError
         except (AttributeError, KeyError, TypeError, ValueError):

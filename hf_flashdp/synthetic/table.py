@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..data.documents import Documents
 from ..data.options import DataOptions
 from ..data.sources import Source
-from ..notices import say
+from ..notices import say_of_data
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +38,5 @@ class Table:
             table.texts.append(str(document.content))
             table.labels.append(str(document.prompt or "").strip())
             table.units.append(int.from_bytes(document.unit, signed=True))
-        for notice in sorted(documents.reading.notices):
-            say(f"{source.name}: {notice}")
+        say_of_data(source.name, sorted(documents.reading.notices))
         return table

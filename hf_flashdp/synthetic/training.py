@@ -4,11 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from torch import nn
 from transformers import PreTrainedTokenizerBase, TrainerCallback, TrainingArguments, set_seed
 
 from ..arguments import PrivacyArguments
+from ..core.ledger import Charge, Ledger, new_id
 from ..core.plan import Sampling
 from ..core.randomness import Secret
 from ..core.units import Units, unit_name
@@ -21,7 +23,6 @@ from ..recipes.earlier_model import EarlierModel
 from ..recipes.options import Options
 from ..run.refusals import refuse
 from ..spending import lineage, storage
-from ..spending.history import Charge, History, new_id
 from ..spending.lock import locked
 from ..trainer import DPTrainer, refusals
 from . import budget, defaults, label_counts
@@ -34,9 +35,17 @@ from .table import Table
 def train(options: Options, wanted: SynthesisOptions, table: Table, validation: Table | None) -> None:
     """Leaves the model, its statement and its schema in `output_dir`. All that can be refused comes before any cost."""
     packages.require_trackers(options.training.get("report_to"))
-    args, privacy = TrainingArguments(**options.training), options.privacy
-    refuse(refusals.argument_problems(args, privacy))
+    args = TrainingArguments(**options.training)
+    refuse(refusals.argument_problems(args, options.privacy))
     world.refuse_independent_copies(args.world_size)
+    with world.held_by_first(locked(Path(args.output_dir))):
+        _train(options.counting_its_ledger(), args, wanted, table, validation)
+
+
+def _train(
+    options: Options, args: TrainingArguments, wanted: SynthesisOptions, table: Table, validation: Table | None
+) -> None:
+    privacy = options.privacy
     model, tokenizer, block_size = _model(options, args.seed, table)
     records = partial(TableRecords, tokenizer=tokenizer, block_size=block_size, unit_column=privacy.privacy_unit_column)
     schema = Schema.framed(options.data.text_column or "text", wanted.label_column, wanted.meanings() or {})
@@ -47,8 +56,7 @@ def train(options: Options, wanted: SynthesisOptions, table: Table, validation: 
     defaults.choose_batch(args, options.training, voters.count, replicas)
     sampling = Sampling(voters.count, args.per_device_train_batch_size * args.gradient_accumulation_steps * replicas)
 
-    folder, resume = Path(args.output_dir), args.resume_from_checkpoint
-    resume = {"true": True, "last": True, "false": None}.get(str(resume).lower(), resume)
+    folder, resume = Path(args.output_dir), options.resume
     if resume:
         schema = _resumed(folder, schema)
     charge = schema.charge
@@ -62,10 +70,10 @@ def train(options: Options, wanted: SynthesisOptions, table: Table, validation: 
         privacy, args.max_steps = budget.after(charge, privacy, sampling, steps)
         if resume:
             privacy = budget.resumed(charge, privacy, sampling, args.max_steps, folder)
-        lineage.HistoryWriter(model).update(History([charge]))
+        lineage.Marker(model).mark(Ledger([charge]) | lineage.changes_in(model))
 
     is_evaluated = args.eval_strategy != "no" or args.eval_on_start
-    trainer = DPTrainer(
+    trainer = _TableTrainer(
         model=model,
         args=args,
         train_dataset=records(table, schema.prompts),
@@ -82,6 +90,7 @@ def train(options: Options, wanted: SynthesisOptions, table: Table, validation: 
         schema = _counted(schema, table, voters, charge, privacy, folder)
         _refuse_long_prompts(schema, tokenizer, block_size)
         trainer.train_dataset = records(table, schema.prompts)
+    trainer.schema = schema
     for callback in filter(None, (earlier, _AtStart(partial(schema.write, folder)))):
         trainer.add_callback(callback)
     trainer.train(resume_from_checkpoint=resume)
@@ -89,6 +98,16 @@ def train(options: Options, wanted: SynthesisOptions, table: Table, validation: 
     trainer.save_state()
     if earlier:
         earlier.discard_if_replaced()
+
+
+class _TableTrainer(DPTrainer):
+    """Saves the schema with every model and checkpoint, so that their statements cover it."""
+
+    schema: Schema
+
+    def _save(self, output_dir: str, **options: Any) -> None:
+        super()._save(output_dir, **options)
+        self.schema.write(Path(output_dir))
 
 
 class _AtStart(TrainerCallback):
@@ -152,12 +171,11 @@ def _counted(
     """`schema` with noised counts, and with the labels that they show if it had none."""
 
     def release() -> dict[str, int]:
-        storage.write_run(folder, storage.Spending(new_id(), History([charge]), frozenset([charge.id])))
+        storage.write_run(folder, Ledger([charge], [charge.id], new_id()))
         secret = Secret.from_seed(privacy.insecure_seed)
         return label_counts.noised_counts(table.labels, voters, schema.prompts or None, charge, secret)
 
-    with locked(folder):
-        counts = world.from_first(release)
+    counts = world.from_first(release)
     if not counts:
         raise ValueError(
             f"No value of '{schema.label_column}' is common enough to be shown: that takes about "

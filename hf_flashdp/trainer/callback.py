@@ -1,24 +1,15 @@
 """Ties the private run to Trainer's events."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
-from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers.trainer_callback import CallbackHandler
 
 from ..notices import say
-from ..run.private_run import PrivateRun
-from ..spending.account import Account
-from ..spending.running import RunningEpsilon
+from ..run.run import Run
 from .progress import EpsilonOnBar
 
-
-class Connection(NamedTuple):
-    """What the callback needs of its trainer."""
-
-    trainer: Trainer
-    begin: Callable[[], PrivateRun]
-    end: Callable[[], None]
-    account: Account
+Begin = Callable[[TrainerState], tuple[Run, CallbackHandler] | None]  # None for another trainer's state
 
 
 class DPCallback(TrainerCallback):
@@ -27,19 +18,18 @@ class DPCallback(TrainerCallback):
     `DPTrainer` adds it. A callback alone cannot make training private, so on a plain `Trainer` it refuses to run.
     """
 
-    def __init__(self, connection: Connection | None = None) -> None:
-        self._connection = connection
+    def __init__(self, begin: Begin = lambda _: None) -> None:
+        self._begin = begin
 
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
-        if self._connection is None or state is not self._connection.trainer.state:
+        if not (begun := self._begin(state)):
             raise ValueError(
                 "DPCallback cannot make a plain Trainer private: sampling, loss and noise all have to change. "
                 "Use DPTrainer, which adds the callback itself."
             )
-        trainer, begin, _end, account = self._connection
-        self._run = begin()
+        self._run, handler = begun
         self._steps_left = self._run.steps_left
-        self._bar = EpsilonOnBar(trainer.callback_handler, RunningEpsilon(account).after, state.global_step)
+        self._bar = EpsilonOnBar(handler, self._run.running.after, state.global_step)
 
     def on_pre_optimizer_step(self, *_: object, **__: object) -> None:
         self._steps_left -= 1
@@ -57,5 +47,4 @@ class DPCallback(TrainerCallback):
         self._bar.update(state)
 
     def on_train_end(self, *_: object, **__: object) -> None:
-        if self._connection:
-            self._connection.end()
+        self._run.close()

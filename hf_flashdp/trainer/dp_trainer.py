@@ -1,4 +1,4 @@
-"""`DPTrainer`: Hugging Face's Trainer, with every optimizer step replaced by a step of a `PrivateRun`.
+"""`DPTrainer`: Hugging Face's Trainer, with every optimizer step replaced by a step of a private `Run`.
 
 Trainer's own gradient accumulation is 1, and its data loader only counts the steps: the run makes the draws.
 """
@@ -7,7 +7,7 @@ import contextlib
 import copy
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,29 +15,43 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
-from transformers import Trainer, TrainerControl, TrainingArguments
-from transformers.trainer_utils import TrainOutput
+from transformers import Trainer, TrainerControl, TrainerState, TrainingArguments
+from transformers.trainer import TRAINER_STATE_NAME
+from transformers.trainer_callback import CallbackHandler
+from transformers.trainer_utils import HubStrategy, TrainOutput, rotate_checkpoints
+from transformers.utils import SAFE_WEIGHTS_NAME
 
 from .. import compat
 from ..arguments import PrivacyArguments
+from ..batching.permission import foreign_code
 from ..core.draws import Record, Records
 from ..core.groups import ClipGroup, partition
-from ..core.plan import Plan
-from ..losses.per_example import PerExampleLoss
-from ..run.job import Job, bounds_for, shared_plan
-from ..run.modes import kept_trainable
-from ..run.private_run import PrivateRun
-from ..run.refusals import refuse, warn_of_weak_settings
+from ..core.ledger import Charge, Ledger
+from ..core.plan import Plan, Sampling
+from ..core.units import Indexed, Units, unit_name
+from ..losses.objectives import Objective
+from ..losses.per_example import PerExample, PerExampleLoss
+from ..notices import counted, rounded_up, say
+from ..parallel import world
+from ..parallel.layout import Stock
+from ..report import card, plot
+from ..report.privacy_report import PrivacyReport
+from ..run import evaluation as private_evaluation
+from ..run import modes, saving
+from ..run.job import Job
+from ..run.refusals import dataset_problems, refuse, warn_of_weak_settings
+from ..run.run import Run
+from ..run.scope import private_scope
+from ..spending import lineage, storage
+from ..spending.files import weight_files
 from ..spending.lock import locked
-from ..spending.report import PrivacyReport
-from . import advising, draw, hints, layouts, refusals
-from .callback import Connection, DPCallback
-from .evaluation import Evaluations
-from .logs import Logs
+from . import advising, checkpoints, draw, evaluation, hints, layouts, refusals, search
+from .attributes import temporarily
+from .callback import DPCallback
+from .logs import LogFilter
 from .own_loss import TrainerLoss
-from .saving import Checkpoints, Saver
-from .search import Search
-from .spent import Spent
+
+_CARD_SETTINGS = ("learning_rate", "lr_scheduler_type", "optim", "weight_decay", "bf16", "fp16")
 
 
 class DPTrainer(Trainer):
@@ -54,6 +68,13 @@ class DPTrainer(Trainer):
     unscheduled_evaluations = 1  # calls of evaluate() that private_eval_epsilon provides for, beside eval_strategy's
     control: TrainerControl
     label_names: list[str]
+    _train_units: Units | None = None  # as the latest train() found them
+    _planned: tuple[Plan, Records] | None = None  # within train()
+    _search_plan: Plan | None = None  # from the start of a search to the end of its final run
+    _search_runs = 1  # how many share private_eval_epsilon: after a search has begun, its trials and the final one
+    _checkpoint_draft: Path | None = None  # where Trainer is writing one
+    _saved_steps = Ledger()  # what the weights had cost at the latest save
+    _logs_before: plot.Logs = ()  # train() forgets the evaluations before its first step, and the plot shows them
 
     def __init__(
         self,
@@ -71,82 +92,198 @@ class DPTrainer(Trainer):
         model, args = hints.uncompiled(model), copy.copy(args or TrainingArguments(output_dir="tmp_trainer"))
         self._shrinks_to_fit = hints.take(args)
         given = dict(zip(("data_collator", "train_dataset"), positional, strict=False)) | kwargs
-        refuse(refusals.problems(self, DPTrainer, model, args, privacy_args, given))
+        refuse(refusals.problems(type(self), DPTrainer, model, args, privacy_args, given))
         self.privacy_args, self.per_example_loss = dataclasses.replace(privacy_args), per_example_loss
         self._layout = layouts.choose_layout(args, pipeline_stages)
-        self._spent = Spent(self, self._layout, args.gradient_accumulation_steps)
-        self._loss, self._saver = TrainerLoss(self, DPTrainer), Saver(self, self._spent)
-        self._logs, self._checkpoints = Logs(self, self._spent, self._loss), Checkpoints(self, self._spent)
-        self._evaluations = Evaluations(self, self._spent, self._loss, self._saver)
-        self._planned: tuple[Plan, Records] | None = None  # within train()
-        self._run: PrivateRun | None = None  # from on_train_begin to on_train_end
-        self._search, self._tokens = Search(self, self._spent), draw.TokenCount()
+        self._run, self._loss = Run(self._layout), TrainerLoss(type(self), DPTrainer, vars(self))
+        self._log_filter, self._eval_checks, self._tokens = (
+            LogFilter(),
+            evaluation.EvaluationChecks(),
+            draw.TokenCount(),
+        )
 
-        args.gradient_accumulation_steps, args.logging_nan_inf_filter = 1, False
+        self._accumulation, args.gradient_accumulation_steps = args.gradient_accumulation_steps, 1
         args.accelerator_config = copy.deepcopy(args.accelerator_config)  # Trainer writes to it
-        args.fsdp, args.fsdp_plugin_args = [], None
+        args.fsdp, args.fsdp_plugin_args, args.logging_nan_inf_filter = [], None, False
         super().__init__(model, args, *positional, **kwargs)
         if per_example_loss is not None and not self.label_names:  # or Trainer would drop the column as unused
             self.label_names = ["labels"]
         while self.pop_callback(DPCallback):
             pass
-        self.add_callback(DPCallback(Connection(self, self._begin_run, self._end_run, self._spent.account)))
+        self.add_callback(DPCallback(self._begin_run))
 
         hints.note_collator(self.data_collator)
-        self._spent.inherit()
+        self._count_histories()
         self._refuse_unsafe()
         if self.train_dataset is not None:
-            warn_of_weak_settings(self.privacy_args, self._spent.sampling())
-        refuse(layouts.layout_problems(self._layout, self, self.privacy_args, self._loss.replaced_by()))
+            warn_of_weak_settings(self.privacy_args, self._poisson_sampling())
+        refuse(layouts.layout_problems(self._layout, vars(self), self._loss.replaced_by()))
         self._layout.place(self.model)
 
     def privacy_report(self) -> PrivacyReport:
         """The guarantee for the model as it is now."""
-        return self._spent.report()
+        return PrivacyReport.of_statement(self._privacy_statement())
 
     @property
     def clip_groups(self) -> list[ClipGroup]:
         """The whole model's groups, with their current bounds."""
         groups = partition(self.model, self.privacy_args.clipping)
-        bounds = bounds_for(self.model, self.privacy_args, self._spent.account, self.args.device)
-        return [ClipGroup(names, bound) for names, bound in zip(groups, bounds.values.tolist(), strict=True)]
+        return list(map(ClipGroup, groups, self._run.bounds(self.model, self.privacy_args).values.tolist()))
+
+    # What the arguments stand for.
+
+    def get_total_train_batch_size(self, args: TrainingArguments) -> int:
+        return self.args.per_device_train_batch_size * self._accumulation * self._layout.replicas
+
+    def _poisson_sampling(self) -> Sampling:
+        return Sampling(self._training_units().count, DPTrainer.get_total_train_batch_size(self, self.args))
+
+    def _plan_terms(self) -> tuple[Sampling, str, int]:
+        """The sampling, the unit and the number of steps."""
+        sampling, unit = self._poisson_sampling(), unit_name(self.train_dataset, self.privacy_args.privacy_unit_column)
+        return sampling, unit, sampling.planned_steps(self.args.max_steps, self.args.num_train_epochs)
+
+    def _training_units(self) -> Units:
+        if self.train_dataset is None:
+            raise ValueError("DPTrainer has no train_dataset. Pass one.")
+        self._train_units = self._train_units or self._units_of(self.train_dataset, "train_dataset")
+        return self._train_units
+
+    def _units_of(self, dataset: Indexed, name: str = "eval_dataset") -> Units:
+        refuse(dataset_problems(dataset, name))
+        with private_scope(self.privacy_args.log_raw_train_metrics):
+            return Units(dataset, self.privacy_args.privacy_unit_column, self.privacy_args.max_records_per_unit)
+
+    def _records_of(self, dataset: Indexed, units: Units, description: str) -> Records:
+        """Without the columns that Trainer would drop."""
+        if hasattr(dataset, "remove_columns"):
+            kept = dataset.remove_columns(units.column) if units.column else dataset
+            return Records(self._remove_unused_columns(kept, description), self.data_collator, units)
+        return Records(dataset, self._get_collator_with_removed_columns(self.data_collator, description), units)
+
+    # What has been spent.
+
+    def _count_histories(self) -> None:
+        """The model's, and those of any reference or teacher that the trainer holds, which steer it."""
+        for model in dict.fromkeys(value for value in vars(self).values() if isinstance(value, nn.Module)):
+            self._run.account.inherit(model)
+        self.privacy_args.__post_init__()
+        self._run.account.count_earlier_runs(self.privacy_args)
+
+    def _privacy_statement(self) -> storage.Statement:
+        """With the plan of the latest steps, or before any, of those that the arguments ask for."""
+        self._count_histories()
+        plan = self._run.plan or Plan.derive(self.privacy_args, *self._plan_terms(), self._run.ledger)
+        settings = {name: getattr(value := getattr(self.args, name), "value", value) for name in _CARD_SETTINGS}
+        return self._run.statement(plan, self.model, **settings)
+
+    def _record_release(self) -> None:
+        """Every release puts the count on disk first."""
+        folder = Path(self.args.output_dir) if self.args.should_save else None
+        self._run.account.record(folder, self.privacy_args.log_raw_train_metrics)
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        run, spent = self._run, {}
+        if self._log_filter.is_muted:
+            return
+        self._record_release()
+        if not self.privacy_args.log_raw_train_metrics:
+            self._log_filter.drop_raw_figures(logs, lambda: self._loss.is_users_code() or foreign_code(self.model))
+        if run.steps and "learning_rate" in logs:
+            logs.update(run.take_logs())
+        if self.train_dataset is not None:
+            self._count_histories()
+            delta = run.plan.delta if run.plan else self._poisson_sampling().delta(self.privacy_args.target_delta)
+            spent = run.epsilons(delta, is_quick=bool(run.steps) and "train_runtime" not in logs)
+        # Callbacks show four digits, rounded to the nearest. The stored history gets the exact values.
+        logs.update({name: float(rounded_up(value)) for name, value in spent.items()})
+        place = len(self.state.log_history)
+        super().log(logs, *args, **kwargs)
+        self.state.log_history[place].update(spent)
 
     # Training.
 
     def train(
         self, resume_from_checkpoint: str | Path | bool | None = None, trial: object = None, *args: Any, **kwargs: Any
     ) -> TrainOutput:
-        self._spent.regroup()  # the rows may have been reordered or replaced
+        self._train_units = None  # the rows may have been reordered or replaced
         self._refuse_unsafe()
-        with locked(Path(self.args.output_dir)), self._search.turn(trial) as privacy:
-            checkpoint, done = self._checkpoints.resume_or_start(resume_from_checkpoint)
-            self._saver.keep_logs(is_resumed=checkpoint is not None)
-            records, wanted = self._spent.training_records(), max(0, self._spent.planned_steps() - done)
-            plan = shared_plan(privacy, records, self._spent.batch_size(), wanted, self._spent.account)
+        run, privacy, folder = self._run, self.privacy_args, Path(self.args.output_dir)
+        sampling, _, steps = self._plan_terms()
+        records = self._records_of(self.train_dataset, self._training_units(), "training")
+        if self._search_plan:
+            privacy = search.settings_under(self._search_plan, privacy, sampling, steps)
+            run.begin_another()
+        elif trial is not None:
+            raise ValueError("A trial must be counted with the others. Run it through hyperparameter_search.")
+        with world.held_by_first(locked(folder)):
+            plan, checkpoint = run.prepare(
+                privacy, records, sampling, steps, folder, resume_from_checkpoint, checkpoints.step_of, self._reserved()
+            )
+            if checkpoint is None:
+                self._logs_before = [] if self.state.global_step else self.state.log_history
+            elif not any(checkpoint.glob("optimizer*")):
+                say(f"{checkpoint} has no optimizer state, so the optimizer and the rate's schedule start afresh.")
             self._planned = plan, records
             try:
-                output = super().train(checkpoint, trial, *args, **kwargs)
-                self._checkpoints.restate_the_best(self._saver.statement)
+                output = super().train(checkpoint and str(checkpoint), trial, *args, **kwargs)
             finally:
-                self._end_run()
+                run.close()
                 self._planned = None
-        return output if plan.privacy.log_raw_train_metrics else output._replace(training_loss=math.nan)
+                if trial is not None:  # when it stops depends on the data, so it is charged as if it had gone on
+                    run.ledger.add(dataclasses.replace(charge, steps=steps) for charge in run.ledger.own("training"))
+                    self._record_release()
+                elif run.ledger.own_ids:
+                    self._search_plan = None
+            # That a checkpoint is the best, and so is kept, depends on all the later steps. It is charged for them.
+            best = self.state.best_model_checkpoint
+            if best and self.args.should_save and checkpoints.is_own(Path(best), run.ledger):
+                saving.restate(Path(best), run.ledger)
+        return output if privacy.log_raw_train_metrics else output._replace(training_loss=math.nan)
 
-    def hyperparameter_search(self, *args: Any, **kwargs: Any) -> Any:
+    def hyperparameter_search(
+        self,
+        hp_space: search.Space | None = None,
+        compute_objective: Callable[[dict[str, float]], float] | None = None,
+        n_trials: int = 20,
+        direction: str | list[str] = "minimize",
+        backend: str | None = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
         """As Trainer's, with Optuna. The trials and one final `train()` share σ, q and length, and one total."""
-        return self._search.run(super().hyperparameter_search, *args, **kwargs)
+        search.refuse_unsafe(backend, kwargs.get("n_jobs", 1), n_trials, self.model_init)
+        run, folder = self._run, Path(self.args.output_dir)
+        with world.held_by_first(locked(folder)):
+            run.account.count_earlier_runs(self.privacy_args, afresh=True)
+            run.account.count_runs_in(folder)
+            run.begin_another()
+            self._search_plan = search.shared_plan(self.privacy_args, *self._plan_terms(), n_trials + 1, run.ledger)
+            self._search_runs = n_trials + 1
+            space, objective = partial(search.suggest, hp_space, run.ledger), compute_objective or search.objective
+            try:
+                return super().hyperparameter_search(space, objective, n_trials, direction, "optuna", *args, **kwargs)
+            except BaseException:
+                self._search_plan = None
+                raise
+            finally:  # which trial is the best depends on them all
+                for checkpoint in folder.glob("*/checkpoint-*") if self.args.should_save else ():
+                    if storage.load(checkpoint / storage.REPORT_NAME).get("run_id") in storage.read_runs(folder):
+                        saving.restate(checkpoint, run.ledger)
 
     def _refuse_unsafe(self) -> None:
         """Settings can be changed after construction, so they are looked at again by each `train()`."""
         self.privacy_args.__post_init__()
         self._shrinks_to_fit |= hints.take(self.args)
-        self._spent.take_accumulation()
-        refuse(refusals.problems(self, DPTrainer, self.model, self.args, self.privacy_args, vars(self)))
-        self._spent.account.count_earlier_runs(self.privacy_args, afresh=True)
-        self._evaluations.refuse_unsafe()
+        if self.args.gradient_accumulation_steps != 1:
+            self._accumulation, self.args.gradient_accumulation_steps = self.args.gradient_accumulation_steps, 1
+        refuse(refusals.problems(type(self), DPTrainer, self.model, self.args, self.privacy_args, vars(self)))
+        self._refuse_unsafe_evaluation(self.eval_dataset)
 
-    def _begin_run(self) -> PrivateRun:
+    def _begin_run(self, state: TrainerState) -> tuple[Run, CallbackHandler] | None:
         """Every other callback has had its turn at the model, and the optimizer has been made."""
+        if state is not self.state:
+            return None
         if self._planned is None:
             raise RuntimeError("A private run begins only inside DPTrainer.train(). An override must call it.")
         plan, records = self._planned
@@ -154,15 +291,14 @@ class DPTrainer(Trainer):
             refusals.optimizer_problems(self.model, self.optimizer),
             refusals.precision_problems(self.model, self.optimizer),
         )
-        self._spent.inherit()  # model_init has built a new model
-        objective = self._loss.objective(records if self._layout.splits_model else None)
+        self._count_histories()  # model_init has built a new model
         job = Job(
             plan,
             self.model,
             records,
-            objective,
+            self._loss.objective(self._record_loss, records if self._layout.splits_model else None),
             self._layout,
-            self._spent.account,
+            self._run.account,
             self.args.per_device_train_batch_size,
             self._autocast,
             loading=draw.loading_options(self.args),
@@ -170,30 +306,25 @@ class DPTrainer(Trainer):
             knows_optimizer=True,
             count_tokens=self._tokens.add if plan.privacy.log_raw_train_metrics else None,
         )
-        self._run = PrivateRun.from_job(job).__enter__()
-        advising.advise(self, plan, objective, self._loss.is_users_code())
-        return self._run
-
-    def _end_run(self) -> None:
-        run, self._run = self._run, None
-        if run is not None:
-            run.__exit__()
+        self._run.open(job)
+        advising.advise(job, self.args, self.optimizer, state.global_step, self._loss.is_users_code())
+        return self._run, self.callback_handler
 
     def get_train_dataloader(self) -> DataLoader[int]:
-        return draw.step_counter(self._planned[0].sampling if self._planned else self._spent.sampling())
+        return draw.step_counter(self._planned[0].sampling if self._planned else self._poisson_sampling())
 
     def get_batch_samples(self, epoch_iterator: Iterator[draw.Draw], *_: object) -> tuple[list[draw.Draw], None]:
-        turn = None if self._run is not None and not self._run.steps_left else next(epoch_iterator, None)
+        turn = None if self._run.steps and not self._run.steps_left else next(epoch_iterator, None)
         return [] if turn is None else [turn], None
 
     def training_step(self, model: nn.Module, inputs: object, num_items_in_batch: object = None) -> Tensor:
-        if self._run is None or self._planned is None or not isinstance(inputs, draw.Draw):
+        if self._run.steps is None or not isinstance(inputs, draw.Draw):
             raise RuntimeError("A private step runs only inside train(), on its own draws, with DPCallback in place.")
         inputs.take_once()
         if callable(getattr(self.optimizer, "train", None)):
             self.optimizer.train()
-        is_raw = self._planned[0].privacy.log_raw_train_metrics
-        with self._loss.seeing_private_data(is_raw):
+        is_raw = self._run.steps.job.plan.privacy.log_raw_train_metrics
+        with self._log_filter.seeing_private_data(self.__dict__, is_raw):
             self._run.take_step()
         self._tokens.move_to(inputs, is_raw)
         return torch.zeros((), device=self.args.device) if (loss := self._run.raw_loss) is None else loss
@@ -202,17 +333,25 @@ class DPTrainer(Trainer):
         """Trainer's, or the mean of `per_example_loss`. In training, it is called only if it has been overridden."""
         if self.per_example_loss is None:
             return super().compute_loss(model, inputs, return_outputs=return_outputs, **kwargs)
-        loss, outputs = self._loss.per_example_mean(model, inputs)
+        losses, outputs = PerExample(Objective(model), None, self.per_example_loss, self.label_names).apply(
+            model, inputs
+        )
+        loss = losses.mean()
+        if not isinstance(outputs, dict):
+            outputs = (loss, *(outputs if type(outputs) is tuple else [outputs]))
         return (loss, outputs) if return_outputs else loss
 
-    def get_total_train_batch_size(self, args: TrainingArguments) -> int:
-        return self._spent.batch_size()
+    def _record_loss(self, model: nn.Module, record: Record, labels: int | None) -> Tensor:
+        """As Trainer would call `compute_loss` if this record were the whole batch of the only process."""
+        is_counted = labels is not None and (self.model_accepts_loss_kwargs or self.compute_loss_func is not None)
+        count = torch.full((), labels or 0, device=self.args.device) if is_counted else None
+        return self.compute_loss(model, self._prepare_inputs(record), num_items_in_batch=count)
 
     def floating_point_ops(self, inputs: dict[str, Tensor]) -> int:
         return super().floating_point_ops(inputs) if self.privacy_args.log_raw_train_metrics else 0
 
     def autocast_smart_context_manager(self, cache_enabled: bool | None = True) -> contextlib.AbstractContextManager:
-        return torch.autocast(self.args.device.type, self._autocast) if self._autocast else contextlib.nullcontext()
+        return modes.autocasting(self.args.device, self._autocast)
 
     def create_accelerator_and_postprocess(self) -> None:
         with layouts.fsdp_hidden_from_accelerate():
@@ -229,38 +368,112 @@ class DPTrainer(Trainer):
         if not self._layout.splits_model:
             super()._move_model_to_device(model, device)
 
-    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
-        self._logs.release(logs, self._run, partial(super().log, logs, *args, **kwargs))
-
     # Evaluation.
 
     def evaluate(self, eval_dataset: Any = None, ignore_keys: Any = None, metric_key_prefix: str = "eval") -> Any:
-        chosen = self._evaluations.chosen(eval_dataset)
-        with self._logs.of_an_evaluation(metric_key_prefix):
-            if self.privacy_args.private_eval_epsilon is not None and chosen is not None:
-                return self._evaluations.run_privately(chosen, metric_key_prefix)
+        sets = evaluation.by_prefix(self._chosen_eval_data(eval_dataset), metric_key_prefix)
+        with temporarily(vars(self._log_filter), prefix=metric_key_prefix):
+            if self.privacy_args.private_eval_epsilon is not None and sets:
+                return self._evaluate_privately(sets)
             return super().evaluate(eval_dataset, ignore_keys, metric_key_prefix)
 
     def can_evaluate(self) -> bool:
         """Whether there is evaluation data, and if it is private, budget for it."""
-        return self._evaluations.are_possible()
+        sets = evaluation.by_prefix(self.eval_dataset)
+        is_public = self.privacy_args.private_eval_epsilon is None
+        return bool(sets) and (is_public or self._eval_allowance(sets)[1] >= len(sets))
+
+    def _chosen_eval_data(self, dataset: object) -> Any:
+        return (
+            self.eval_dataset[dataset]
+            if isinstance(dataset, str)
+            else self.eval_dataset
+            if dataset is None
+            else dataset
+        )
+
+    def _planned_evaluations(self) -> int:
+        each = evaluation.scheduled(self.args, self._poisson_sampling()) + self.unscheduled_evaluations
+        return max(1, len(evaluation.by_prefix(self.eval_dataset))) * each
+
+    def _eval_allowance(self, sets: Mapping[str, Indexed]) -> tuple[list[Charge], int]:
+        """What a private evaluation of each set costs, and how many are left."""
+        privacy, units = self.privacy_args, self._training_units()
+        sizes = [units.count, *(self._units_of(rows).count for rows in sets.values())]
+        planned = self._planned_evaluations()
+        charge, left = private_evaluation.allowance(privacy, self._run.ledger, sizes, planned, self._search_runs)
+        return [self._eval_checks.charge_for(charge, rows, self.train_dataset, units) for rows in sets.values()], left
+
+    def _reserved(self) -> list[Charge]:
+        """The private evaluations that are still to come. Those on training rows count against a cap."""
+        if not (self.privacy_args.private_eval_epsilon and self.privacy_args.max_total_epsilon and self.can_evaluate()):
+            return []
+        charges, left = self._eval_allowance(evaluation.by_prefix(self.eval_dataset))
+        return [dataclasses.replace(charge, steps=left) for charge in charges if charge.kind != "evaluation"]
+
+    def _evaluate_privately(self, sets: Mapping[str, Indexed]) -> dict[str, float]:
+        with self._saving_before_a_refusal():
+            self._refuse_unsafe_evaluation(None)
+            charges, left = self._eval_allowance(sets)
+            if left < len(sets) and self.is_in_train:
+                say(evaluation.SPENT)
+                return {}
+            if left < len(sets):
+                raise ValueError(
+                    f"private_eval_epsilon={self.privacy_args.private_eval_epsilon:g} is spent: it was shared among "
+                    f"{counted(self._planned_evaluations(), 'evaluation')}, the planned ones and one more. "
+                    "To have more, plan them with eval_strategy or eval_on_start."
+                )
+            private_evaluation.keep_cap(self._run, charges)
+        self._run.account.notice_changes(self.model)
+        if callable(getattr(self.optimizer, "eval", None)):
+            self.optimizer.eval()
+        metrics, objective = dict[str, float](), self._loss.objective(self._record_loss)
+        for (prefix, rows), charge in zip(sets.items(), charges, strict=True):
+            records = self._records_of(rows, self._units_of(rows), "evaluation")
+            with self._log_filter.seeing_private_data(self.__dict__, is_raw=False):
+                figures = private_evaluation.evaluate(
+                    self._run, self.model, objective, self._autocast, records, self.privacy_args, charge
+                )
+            metrics |= {f"{prefix}_{name}": value for name, value in figures.items()}
+        self._eval_checks.tell_if_noise_decides(metrics, self.args.metric_for_best_model)
+        self.log(metrics)
+        self.control = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
+        return metrics
+
+    def _refuse_unsafe_evaluation(self, dataset: object) -> None:
+        """Also before training, so that no budget is spent on a run whose first evaluation would be refused."""
+        if self.privacy_args.private_eval_epsilon is None:
+            self._eval_checks.refuse_training_rows(dataset, self.train_dataset, self._training_units, self.privacy_args)
+        else:
+            has_accuracy = self.model is None or self._loss.objective(self._record_loss).is_classification
+            evaluation.refuse_raw_metrics(self.compute_metrics, self.args.metric_for_best_model, has_accuracy)
+            self.can_evaluate()
+
+    def _before_raw_results(self, what: str, dataset: object) -> None:
+        """Every evaluation without noise, a subclass's own among them, begins by asking for a data loader."""
+        with self._saving_before_a_refusal():
+            if self.privacy_args.private_eval_epsilon is not None:
+                raise ValueError(f"{what} would {evaluation.RAW}. Use evaluate, or call the model on public data.")
+            self._refuse_unsafe_evaluation(self._chosen_eval_data(dataset))
+        self._record_release()
 
     def get_eval_dataloader(self, eval_dataset: Any = None) -> DataLoader[Record]:
-        self._evaluations.before_raw_results("evaluating outside DPTrainer.evaluate", eval_dataset)
+        self._before_raw_results("evaluating outside DPTrainer.evaluate", eval_dataset)
         return super().get_eval_dataloader(eval_dataset)
 
     def get_test_dataloader(self, test_dataset: Any) -> DataLoader[Record]:
-        self._evaluations.before_raw_results("predict", test_dataset)
+        self._before_raw_results("predict", test_dataset)
         return super().get_test_dataloader(test_dataset)
 
     def evaluation_loop(self, *args: Any, **kwargs: Any) -> Any:
-        with kept_trainable(self.model):
+        with modes.kept_trainable(self.model):
             return super().evaluation_loop(*args, **kwargs)
 
     def prediction_step(
         self, model: nn.Module, inputs: Record, prediction_loss_only: bool, *args: Any, **kwargs: Any
     ) -> Any:
-        self._spent.record_release()
+        self._record_release()
         if self._layout.runs_whole_model:
             return super().prediction_step(model, inputs, prediction_loss_only, *args, **kwargs)
         if not prediction_loss_only:
@@ -269,27 +482,105 @@ class DPTrainer(Trainer):
             return self._layout.evaluation_loss(model, inputs), None, None
 
     def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
-        self.control.should_evaluate = self.control.should_evaluate and not self._evaluations.must_be_skipped()
+        if self.control.should_evaluate and self.eval_dataset is not None and not self.can_evaluate():
+            say(evaluation.SPENT)
+            self.control.should_evaluate = False
         super()._maybe_log_save_evaluate(*args, **kwargs)
 
     # Saving and resuming.
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
-        self._saver.save(Path(output_dir or self.args.output_dir))
+        folder, layout, model = Path(output_dir or self.args.output_dir), self._layout, self.model
+        is_checkpoint = folder == self._checkpoint_draft
+        is_in_parts = is_checkpoint and layout.saves_in_parts(model)
+        whole = {} if is_in_parts else layout.whole_state_dict(model)
+
+        def write(draft: Path) -> None:
+            with self._users_accumulation():
+                self._save(str(draft), state_dict=whole)
+            if is_in_parts:
+                (draft / SAFE_WEIGHTS_NAME).unlink(missing_ok=True)  # it holds no weights
+
+        def save() -> None:
+            self._record_release()
+            fill = partial(saving.write_model, model, self._run.ledger, write, whole)
+            logs = self.state.log_history and [*self._logs_before, *self.state.log_history]
+            if self.args.should_save:
+                fill(folder) if is_checkpoint else saving.save(folder, self._privacy_statement(), fill, model, logs)
+
+        # Scripts call it on the first process alone, where Trainer allows that.
+        world.on_all(save) if is_checkpoint or layout.splits_model else save()
+        if is_in_parts:
+            world.on_all(lambda: layout.write_parts(model, folder))
+        self._saved_steps = self._run.ledger.of("training")
         if self.args.push_to_hub and not _internal_call:
             self.push_to_hub(commit_message="Model save", revision=self.args.hub_revision)
 
+    def _users_accumulation(self) -> contextlib.AbstractContextManager[None]:
+        return temporarily(self.args.__dict__, gradient_accumulation_steps=self._accumulation)
+
+    @contextlib.contextmanager
+    def _saving_before_a_refusal(self) -> Iterator[None]:
+        """It may end the user's script."""
+        try:
+            yield
+        except ValueError as error:
+            ledger, folder = self._run.ledger, Path(self.args.output_dir)
+            if self._saved_steps.includes(ledger.own("training")):
+                raise
+            if weight_files(folder):
+                folder /= f"saved-after-{ledger.steps_taken}-steps-{ledger.run_id}"
+            self.save_model(str(folder), _internal_call=True)
+            raise ValueError(f"{error} The trained model has been saved in {folder}.") from None
+
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
-        self._saver.write_card(partial(super().create_model_card, *args, **kwargs), kwargs)
+        self._write_card(partial(super().create_model_card, *args, **kwargs), kwargs)
+
+    def _write_card(self, stock: Stock, given: Mapping[str, object]) -> None:
+        """The statement is that of the weights in the folder, which may be another run's, or none."""
+        with self._users_accumulation():
+            stock()
+        if self.is_world_process_zero() and ((folder := Path(self.args.output_dir)) / card.CARD_NAME).is_file():
+            names = [folder.name, getattr(self.model, "name_or_path", ""), *given.values()]
+            card.adopt(folder, names, self._run.ledger.run_id)
+            saving.restate(folder, Ledger(run_id=self._run.ledger.run_id))
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
-        self._saver.push(Path(checkpoint_folder), partial(super()._push_from_checkpoint, checkpoint_folder))
+        """Trainer copies the weights to `output_dir` and uploads that at once, so they are saved there beforehand."""
+        args, checkpoint = self.args, Path(checkpoint_folder)
+        is_busy = (push := getattr(self, "push_in_progress", None)) is not None and not push.is_done()
+        is_skipped = args.hub_strategy == HubStrategy.END or (is_busy and not args.hub_always_push)
+        if self.is_world_process_zero() and not is_skipped:
+            fill = partial(checkpoints.copy_model, checkpoint)
+            saving.save(Path(args.output_dir), storage.read_statement(checkpoint), fill, self.model)
+            with self._users_accumulation():
+                super()._push_from_checkpoint(checkpoint_folder)
 
     def _get_output_dir(self, trial: object) -> str:
-        return str(self._checkpoints.staging or super()._get_output_dir(trial))
+        return str(self._checkpoint_draft.parent if self._checkpoint_draft else super()._get_output_dir(trial))
 
     def _save_checkpoint(self, model: nn.Module, trial: object) -> None:
-        self._checkpoints.save(Path(self._get_output_dir(trial)), partial(super()._save_checkpoint, model, trial))
+        """Older checkpoints are removed only once this one is in its place."""
+        args, state, stock = self.args, self.state, super()._save_checkpoint
+        final = Path(self._get_output_dir(trial), f"checkpoint-{state.global_step}")
+        best = final.with_name(f"checkpoint-{state.best_global_step}")
+
+        def fill(draft: Path) -> None:
+            with (
+                temporarily(self.__dict__, _checkpoint_draft=draft),
+                temporarily(args.__dict__, save_total_limit=None, push_to_hub=False),
+            ):
+                stock(model, trial)
+            if best == final or checkpoints.is_own(best, self._run.ledger):
+                state.best_model_checkpoint = str(best)
+            if args.should_save:
+                state.save_to_json(draft / TRAINER_STATE_NAME)
+
+        saving.save_checkpoint(final, self._privacy_statement(), fill, args.should_save)
+        if args.push_to_hub:
+            self._push_from_checkpoint(str(final))
+        if args.should_save:
+            rotate_checkpoints(str(final.parent), args.save_total_limit, state.best_model_checkpoint, use_mtime=True)
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         stock = partial(super()._save_optimizer_and_scheduler, output_dir)
@@ -301,8 +592,14 @@ class DPTrainer(Trainer):
             self._layout.restore_optimizer(self.optimizer, self.lr_scheduler, Path(checkpoint), stock)
 
     def _load_from_checkpoint(self, resume_from_checkpoint: str, model: nn.Module | None = None) -> None:
-        stock = partial(super()._load_from_checkpoint, resume_from_checkpoint, model)
-        self._checkpoints.restore_weights(resume_from_checkpoint, stock)
+        self._restore_weights(
+            resume_from_checkpoint, partial(super()._load_from_checkpoint, resume_from_checkpoint, model)
+        )
 
     def _load_best_model(self) -> None:
-        self._checkpoints.restore_weights(self.state.best_model_checkpoint, super()._load_best_model)
+        self._restore_weights(self.state.best_model_checkpoint, super()._load_best_model)
+
+    def _restore_weights(self, folder: str, stock: Stock) -> None:
+        """The model is marked first: whatever fails from here on, it holds these weights."""
+        self._run.account.take_on(self.model, lineage.stored_at(str(folder)))
+        self._layout.restore_weights(self.model, folder, stock)

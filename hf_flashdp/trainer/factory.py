@@ -87,12 +87,12 @@ class _Front:
     def prediction_step(self: Any, *args: Any, **kwargs: Any) -> Any:
         if not self._layout.runs_whole_model:
             return DPTrainer.prediction_step(self, *args, **kwargs)
-        self._spent.record_release()
+        self._record_release()
         with self.autocast_smart_context_manager():  # accelerate would have wrapped the model's forward in it
             return super().prediction_step(*args, **kwargs)  # type: ignore[misc]
 
     def create_model_card(self: Any, *args: Any, **kwargs: Any) -> None:
-        self._saver.write_card(partial(super().create_model_card, *args, **kwargs), kwargs)  # type: ignore[misc]
+        self._write_card(partial(super().create_model_card, *args, **kwargs), kwargs)  # type: ignore[misc]
 
 
 class _TRLFront(_Front):

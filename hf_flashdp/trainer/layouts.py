@@ -2,14 +2,14 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import timedelta
+from typing import Any
 
 import torch
 from accelerate import Accelerator
-from transformers import Trainer, TrainingArguments
+from transformers import TrainingArguments
 
-from ..arguments import PrivacyArguments
 from ..parallel import world
 from ..parallel.layout import Layout
 from ..parallel.pipeline import Pipeline
@@ -70,17 +70,18 @@ def take_over(accelerator: Accelerator, layout: Layout) -> torch.dtype | None:
     return {"bf16": torch.bfloat16, "fp16": torch.float16}.get(accelerator.mixed_precision)
 
 
-def layout_problems(layout: Layout, trainer: Trainer, privacy: PrivacyArguments, own_loss: str | None) -> Iterator[str]:
+def layout_problems(layout: Layout, given: Mapping[str, Any], own_loss: str | None) -> Iterator[str]:
+    """`given` holds a trainer's attributes."""
+    privacy = given["privacy_args"]
     features = {
         "flat": ("clipping='flat', which needs a record's norm over the whole model,", privacy.clipping == "flat"),
-        "peft": ("a peft model", hasattr(trainer.model, "peft_config")),
-        "model_init": ("model_init", trainer.model_init is not None),
-        "optimizers": ("optimizers= (pass optimizer_cls_and_kwargs instead)", trainer.optimizer is not None),
-        "save_on_each_node": ("save_on_each_node", trainer.args.save_on_each_node),
-        "units": ("privacy_unit_column", privacy.privacy_unit_column is not None),
-        "own loss": ("per_example_loss", trainer.per_example_loss is not None),
-        "unbatched loss": (f"{own_loss}, which takes one record at a time,", own_loss is not None),
-        "compute_metrics": ("compute_metrics", trainer.compute_metrics is not None),
+        "peft": ("a peft model", hasattr(given["model"], "peft_config")),
+        "optimizers": ("optimizers= (pass optimizer_cls_and_kwargs instead)", given["optimizer"]),
+        "save_on_each_node": ("save_on_each_node", given["args"].save_on_each_node),
+        "units": ("privacy_unit_column", privacy.privacy_unit_column),
+        "own loss": ("per_example_loss", given["per_example_loss"]),
+        "unbatched loss": (f"{own_loss}, which takes one record at a time,", own_loss),
+        **{name: (name, given[name]) for name in ("model_init", "compute_metrics")},
     }
     for name, (what, is_used) in features.items():
         if is_used and name in layout.unsupported:

@@ -5,6 +5,7 @@ This catches a mistake. The premise is still that evaluation data is public.
 
 import array
 import contextlib
+import enum
 import hashlib
 import itertools
 import numbers
@@ -19,13 +20,13 @@ from numpy.typing import NDArray
 
 from ..core.randomness import forked_generators
 from ..core.units import Indexed
-from ..notices import say
 
 if TYPE_CHECKING:
     import datasets
 
 View = Callable[[Indexed], Iterator[object]]
 _MOST_DIGESTS = 2**22  # of a larger evaluation set, a share of the digests is kept: the same share of both sets
+FEW_SHARED = "some evaluation rows are also training rows. They are taken to be public: ε does not cover them."
 _CHUNK = 1024
 _TOKENS = ("input_ids", "prompt_ids")
 
@@ -39,77 +40,62 @@ class Cached(Protocol):
     def stored_input_ids(self) -> Iterator[NDArray[np.uint32]]: ...
 
 
-class SharedRowsError(ValueError):
-    """Much of the evaluation data is training data."""
+class Shared(enum.IntEnum):
+    """How many rows two sets have in common. MANY is over a tenth of either."""
+
+    NONE, FEW, MANY = range(3)
 
 
 class Overlap:
-    """Remembers the pairs of sets that have passed, so that the training data is read once for each.
+    """Remembers the pairs of sets that it has compared, so that the training data is read once for each.
 
     For cached records it is remembered in their folder too, so that a later start does not read them at all.
     """
 
     def __init__(self) -> None:
-        self._passed: set[object] = set()
+        self._known: dict[object, Shared] = {}
 
-    def say_once(self, notice: str) -> None:
-        if notice not in self._passed:
-            self._passed.add(notice)
-            say(notice)
-
-    def refuse_copies(self, evaluation: Indexed, training: Indexed, unit_column: str | None) -> None:
+    def between(self, evaluation: Indexed, training: Indexed, unit_column: str | None) -> Shared:
         """A transform may be random, or may be what makes two sets alike, so both sides of one are compared."""
         tables = _table(evaluation), _table(training)
         has_transform = any(getattr(table, "format", {}).get("type") == "custom" for table in tables)
-        if None not in tables:
-            self._compare(evaluation, training, unit_column, _stored)
-        if None in tables or has_transform:
-            self._compare(evaluation, training, unit_column, _presented)
-
-    def _compare(self, evaluation: Indexed, training: Indexed, unit_column: str | None, rows: View) -> None:
+        views = [_presented] if None in tables else [_stored, _presented] if has_transform else [_stored]
         with forked_generators(bytes(32)):
-            fields = _fields(next(rows(evaluation), None), next(rows(training), None), unit_column)
-            stride = 1 + (len(evaluation) // _MOST_DIGESTS if isinstance(evaluation, Sized) else 0)
-            held_out = np.concatenate([np.empty(0, np.uint64), *_digests(rows(evaluation), fields, stride)])
-            key = hashlib.sha256(repr((fields, stride)).encode() + held_out.tobytes()).hexdigest()
-            pair = (key, id(training), len(training), rows)
-            if pair in self._passed or not len(held_out):
-                return
+            return max(self._compare(evaluation, training, unit_column, view) for view in views)
+
+    def _compare(self, evaluation: Indexed, training: Indexed, unit_column: str | None, rows: View) -> Shared:
+        fields = _fields(next(rows(evaluation), None), next(rows(training), None), unit_column)
+        stride = 1 + (len(evaluation) // _MOST_DIGESTS if isinstance(evaluation, Sized) else 0)
+        held_out = np.concatenate([np.empty(0, np.uint64), *_digests(rows(evaluation), fields, stride)])
+        key = hashlib.sha256(repr((fields, stride)).encode() + held_out.tobytes()).hexdigest()
+        if not len(held_out):
+            return Shared.NONE
+        if (pair := (key, id(training), len(training), rows)) not in self._known:
             if isinstance(training, Cached) and fields == ["input_ids"]:
-                shared = _shares_cached_rows(held_out, training, stride, key)
+                self._known[pair] = _shared_with_cache(held_out, training, stride, key)
             else:
-                shared = _shares_rows(held_out, _digests(rows(training), fields, stride))
-        if shared:
-            self.say_once(
-                "some evaluation rows are also training rows. They are taken to be public: ε does not cover them."
-            )
-        self._passed.add(pair)
+                self._known[pair] = _shared(held_out, _digests(rows(training), fields, stride))
+        return self._known[pair]
 
 
-def _shares_rows(held_out: NDArray[np.uint64], training: Iterator[NDArray[np.uint64]]) -> bool:
-    """Whether the sets with these digests have a few rows in common. Many are refused."""
+def _shared(held_out: NDArray[np.uint64], training: Iterator[NDArray[np.uint64]]) -> Shared:
+    """From the digests of the two sets."""
     distinct, repeats = np.unique(held_out, return_counts=True)
     is_shared, shared, seen = np.zeros(len(distinct), bool), 0, 0
     for digests in training:
         places = np.searchsorted(distinct, digests).clip(max=len(distinct) - 1)
         found = distinct[places] == digests
         is_shared[places[found]], shared, seen = True, shared + found.sum(), seen + len(digests)
-    if 10 * shared > seen or 10 * repeats[is_shared].sum() > len(held_out):
-        raise SharedRowsError(
-            "Cannot evaluate: the evaluation data is the training dataset, or shares over a tenth of its rows "
-            "with it, and evaluation results are released without noise. Evaluate on other, public data; or set "
-            "private_eval_epsilon to add noise; or, if the shared rows are public, set eval_data_is_public."
-        )
-    return bool(shared)
+    return Shared.MANY if 10 * shared > seen or 10 * repeats[is_shared].sum() > len(held_out) else Shared(bool(shared))
 
 
-def _shares_cached_rows(held_out: NDArray[np.uint64], training: Cached, stride: int, key: str) -> bool:
+def _shared_with_cache(held_out: NDArray[np.uint64], training: Cached, stride: int, key: str) -> Shared:
     """The answer depends on the records, so it is kept only beside them, as the name of an empty file."""
-    marks = {answer: training.folder / f"compared-{key}-{answer}" for answer in (True, False)}
+    marks = {answer: training.folder / f"compared-{key}-{answer.name}" for answer in Shared}
     for answer, mark in marks.items():
         if mark.exists():
             return answer
-    shared = _shares_rows(held_out, _digests(training.stored_input_ids(), None, stride))
+    shared = _shared(held_out, _digests(training.stored_input_ids(), None, stride))
     with contextlib.suppress(OSError):  # the cache may be read-only
         marks[shared].touch()
     return shared

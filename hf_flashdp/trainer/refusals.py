@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from ..arguments import PrivacyArguments
 from ..run.refusals import collator_problems, dataset_problems, model_problems
 from .attributes import overriders
 
+Given = Mapping[str, Any]
 _LAUNCH = "accelerate launch --num_processes {} your_script.py"
 _SAMPLING = "chooses which records are trained on, and the guarantee needs Poisson sampling. Remove the override."
 _LOOP = "takes the steps in a way that hf_flashdp does not know. For a loop of your own, use PrivateRun."
@@ -31,15 +32,10 @@ _GENERATING = ("GRPO", "RLOO", "Online", "Distillation", "GKD", "GOLD", "PPO", "
 
 
 def problems(
-    trainer: Trainer,
-    own: type[Trainer],
-    model: nn.Module | None,
-    args: TrainingArguments,
-    privacy: PrivacyArguments,
-    given: Mapping[str, Any],
+    kind: type, own: type, model: nn.Module | None, args: TrainingArguments, privacy: PrivacyArguments, given: Given
 ) -> Iterator[str]:
     """All of them. `given` holds the trainer's arguments before it is built, and its attributes afterwards."""
-    yield from class_problems(trainer, own)
+    yield from class_problems(kind, own, given)
     yield from argument_problems(args, privacy)
     yield from dataset_problems(given.get("train_dataset"))
     yield from collator_problems(given.get("data_collator"))
@@ -50,18 +46,18 @@ def problems(
         yield "the model is spread over devices by device_map or tensor parallelism. Use fsdp=True or pipeline_stages."
 
 
-def class_problems(trainer: Trainer | type, own: type[Trainer]) -> Iterator[str]:
+def class_problems(trainer: type, own: type, attributes: Container[str] = ()) -> Iterator[str]:
     """`own` is the class whose versions of Trainer's methods are known to be safe."""
-    order = (trainer if isinstance(trainer, type) else type(trainer)).__mro__
+    order = trainer.__mro__
     later = order[order.index(own) + 1 :] if own in order else ()
     trl = [kind for kind in order if kind.__module__.startswith("trl.") and not kind.__name__.endswith("BaseTrainer")]
     if unknown := [kind for kind in trl if issubclass(kind, Trainer) and kind.__name__ not in KNOWN_TRL]:
         yield _why_not(unknown[0])
         return
     for method, problem in _OVERRIDES.items():
-        for owner in overriders(trainer, method, own):
+        for owner in overriders(trainer, method, own, attributes):
             yield f"{owner.__name__} overrides {method}, which {problem}"
-    for owner in overriders(trainer, "training_step", own):
+    for owner in overriders(trainer, "training_step", own, attributes):
         code = getattr(inspect.unwrap(vars(owner).get("training_step", len)), "__code__", None)
         if code and "training_step" not in code.co_names:
             yield (

@@ -57,7 +57,7 @@ def _time_layer(stage: Stage, backend: TritonBackend, dtype: torch.dtype, shape:
     times = {
         name: _microseconds(stage, partial(clipped_sum, backend.using(*route), *arguments))
         for route, name in _NAMES.items()
-        if route[0] is not Method.GRAM or tokens <= gram.MOST_TOKENS
+        if (route[0] is not Method.GRAM or tokens <= gram.MOST_TOKENS) and backend.using(*route).route(outer) == route
     }
     plain = partial(torch.mm, outer.left.flatten(0, 1).T, outer.right.flatten(0, 1))
     return {

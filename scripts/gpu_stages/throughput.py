@@ -47,7 +47,8 @@ def _compare(stage: Stage, model: str, shape: str, baselines: list[str], also: l
     later = [*reversed(contenders), *also, *contenders]
     for contender in contenders + (also if stage.is_rehearsal else later):
         is_optional = turns.keys() >= set(contenders) and not stage.is_rehearsal
-        if is_optional and not stage.has_time_for(turns.get(contender, turns["private"])[-1]["seconds"]):
+        # The first private turn includes compiling, so a baseline's says more of how long the next will take.
+        if is_optional and not stage.has_time_for(1.5 * turns[baselines[0]][-1]["seconds"]):
             continue
         start = time.time()
         try:

@@ -14,4 +14,4 @@ def test_the_corpus_is_compared_once_with_each_validation_set(tmp_path, flags, n
     assert [train(), train()] == [(0, 1), (0, 0)]
     assert [path.parents[2] for path in tmp_path.glob("**/compared-*")] == [tmp_path / "cache"]
     Path(held_out).write_text(Path(notes).read_text())
-    assert [train(), train()] == [(2, 1), (2, 1)] and "shares over a tenth" in capsys.readouterr().err
+    assert [train(), train()] == [(2, 1), (2, 0)] and "shares over a tenth" in capsys.readouterr().err

@@ -16,7 +16,7 @@ IDS = torch.tensor([[5, 6, 7]])
 
 @pytest.fixture(autouse=True)
 def no_plot(monkeypatch):
-    monkeypatch.setattr("hf_flashdp.spending.model_card.write_plot", lambda *_: None)
+    monkeypatch.setattr("hf_flashdp.report.plot.write_plot", lambda *_: None)
 
 
 def stored(folder):

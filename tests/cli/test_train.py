@@ -152,7 +152,7 @@ def test_a_private_evaluation_plans_for_the_commands_two_and_one_more(tmp_path, 
     options = ["--train_file", notes, "--validation_file", str(shutil.copy(notes, tmp_path / "ward.txt"))]
     assert main(["train", *flags, *options]) == 2 and "private_eval_epsilon" in capsys.readouterr().err
     assert main(["train", *flags, *options, "--private_eval_epsilon", "1"]) == 0
-    evaluations = [stretch for stretch in result(tmp_path)["stretches"] if stretch["kind"] == "evaluation"]
+    evaluations = [stretch for stretch in result(tmp_path)["stretches"] if stretch["kind"] == "training evaluation"]
     assert len(evaluations) == 2 and 0.99 < true_epsilon([(evaluations[0]["noise_multiplier"], 1, 3)], 1e-5) <= 1
     assert not [key for key in result(tmp_path, "eval_results.json") if "second" in key or "runtime" in key]
 

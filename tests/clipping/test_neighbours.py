@@ -10,7 +10,7 @@ from transformers import DataCollatorForSeq2Seq, default_data_collator
 
 from hf_flashdp import PrivacyArguments
 from hf_flashdp.core.draws import Records
-from hf_flashdp.core.groups import partition
+from hf_flashdp.core.groups import Bounds, partition
 from hf_flashdp.core.plan import Plan, Sampling
 from hf_flashdp.core.units import Units
 from hf_flashdp.fusions import attention as shortcuts
@@ -28,12 +28,17 @@ def sums(model, device, draws, size=3, autocast=None, norm=C, **privacy):
     """The clipped sum for each draw of units, and the groups."""
     privacy = PrivacyArguments(noise_multiplier=1.0, per_sample_max_grad_norm=norm, **privacy)
     layout, account, results, one = Layout(device), Account(), [], records([4])
-    account.clip_scales = torch.linspace(0.1, 3, len(partition(model, privacy.clipping)))
+    count = len(partition(model, privacy.clipping))
+    bounds = Bounds(count, norm, privacy.clipping_function, device)
+    if privacy.clipping == "adaptive":
+        bounds.rescale(torch.linspace(0.1, 3, count, device=device))
     plan, given = (
         Plan.derive(privacy, Sampling(1, 1), "", 1),
         Records(one, default_data_collator, Units(one, None, None)),
     )
-    with steps_of(Job(plan, model.to(device), given, CausalLM(model), layout, account, size, autocast)) as steps:
+    with steps_of(
+        Job(plan, model.to(device), given, CausalLM(model), layout, account, size, autocast), bounds
+    ) as steps:
         for units in draws:
             layout.clear()
             with steps.clipper.stepping():

@@ -15,7 +15,7 @@ from hf_flashdp.core.accumulators import Accumulators
 from hf_flashdp.core.clipper import ReferenceClipper
 from hf_flashdp.core.draws import Draws, Records
 from hf_flashdp.core.groups import Bounds, partition, trainable_parameters
-from hf_flashdp.core.ledger import Ledger
+from hf_flashdp.core.ledger import Charge, Ledger
 from hf_flashdp.core.plan import Plan, Sampling
 from hf_flashdp.core.randomness import Secret
 from hf_flashdp.core.statistics import AdaptiveBounds
@@ -106,7 +106,7 @@ def test_a_step_that_fails_leaves_no_raw_sum_even_in_a_gradient_that_was_kept():
 
 def test_a_plan_cannot_be_changed_even_through_the_users_arguments():
     privacy = PrivacyArguments(noise_multiplier=1.0)
-    plan = Plan.derive(privacy, Sampling(10, 2), "", 3, [(2.0, 0.5, 4)])
+    plan = Plan.derive(privacy, Sampling(10, 2), "", 3, Ledger([Charge("a", "training", "", 2.0, 0.5, 4)], ["a"]))
     privacy.per_sample_max_grad_norm = 9.0
     assert plan.privacy.per_sample_max_grad_norm == 1 and plan.steps == range(4, 7)
     for part, name in ((plan, "noise_multiplier"), (plan.privacy, "clipping"), (plan.sampling, "batch_size")):

@@ -29,7 +29,7 @@ def operands(backend, b, t, m, n, dtype=torch.float32):
 
 def clip_to(bound, records, device, stability=0.0):
     gains, norms, factors = (torch.ones(shape, device=device) for shape in (records, (1, records), records))
-    return Clip(torch.tensor([bound], device=device), stability, gains, 1.0, norms, factors)
+    return Clip(torch.full((1,), float(bound), device=device), stability, gains, 1.0, norms, factors)
 
 
 def run(backend, left, right, bound):

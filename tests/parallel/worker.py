@@ -18,7 +18,7 @@ from flashdp_kernels.torch_backend import TorchBackend
 from hf_flashdp.parallel import stages, world
 from hf_flashdp.recipes import models
 from hf_flashdp.recipes.options import ModelOptions
-from hf_flashdp.spending import model_card
+from hf_flashdp.report import plot
 from hf_flashdp.spending.storage import read_statement
 from tests.batching.test_own_loss import DATA as DATA_WITHOUT_SOME_LABELS
 from tests.batching.test_own_loss import WarmUp, in_forward
@@ -27,7 +27,7 @@ from tests.helpers import Draws, assert_same, flat, make_trainer, own_loss, reco
 LAYOUT, FOLDER = sys.argv[1], Path(sys.argv[2])
 STAGES = int(LAYOUT.removeprefix("pipeline") or 2) if LAYOUT.startswith("pipeline") else 1
 REPLICAS = int(os.environ["WORLD_SIZE"]) // STAGES
-model_card.write_plot = lambda *_: None
+plot.write_plot = lambda *_: None
 
 
 def build(name, model, data, privacy=None, args=None, **kwargs):

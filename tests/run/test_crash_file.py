@@ -43,6 +43,19 @@ def test_an_abort_in_a_step_leaves_its_cause_in_the_private_file_that_was_named(
     assert file.parent == tmp_path and stat.S_IMODE(file.stat().st_mode) == 0o600
 
 
+@pytest.mark.slow
+def test_what_printf_keeps_in_its_buffer_never_reaches_the_screen():
+    script = """
+import ctypes
+from hf_flashdp.run.scope import private_scope
+with private_scope():
+    ctypes.CDLL(None).printf(b"Jane Doe")
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True)
+    assert "Jane Doe" not in done.stdout + done.stderr
+
+
 def printing(error):
     def hook(_, inputs):
         if inputs[0].shape[1] == 21:  # a real record

@@ -9,10 +9,14 @@ import peft
 import pytest
 from transformers import AutoModelForCausalLM
 
-from hf_flashdp.spending.verified import report_of
+from hf_flashdp.spending import lineage, reader
 from tests.helpers import make_trainer, records, tiny, true_epsilon
 
 HOLD = "import filelock, sys; lock = filelock.FileLock(sys.argv[1]); lock.acquire(); print(flush=True); input()"
+
+
+def report_of(folder, model):
+    return reader.covering(folder, lineage.history_of(str(folder), model)).figures
 
 
 def trained(folder, model=None, sigma=2.0, resume=None, **args):

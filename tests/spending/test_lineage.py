@@ -179,7 +179,7 @@ def test_earlier_runs_refuses_a_folder_without_a_record(tmp_path):
 def test_a_format_1_folder_is_composed_or_leaves_no_total(tmp_path, starting):
     old = shutil.copytree(FORMAT_1, plainly_saved(tiny(), tmp_path / "old"), dirs_exist_ok=True)
     (old / "privacy.json").write_text(json.dumps(stored(old) | {"starting_model_epsilon": starting}))
-    assert storage.read_statement(old).report.total_epsilon == (None if starting else pytest.approx(1.3447, abs=1e-3))
+    assert storage.read_statement(old).figures.total_epsilon == (None if starting else pytest.approx(1.3447, abs=1e-3))
     saved(tmp_path / "new", load(old), privacy={"earlier_runs": [old]})
     report = run(tmp_path / "next", load(tmp_path / "new"), 0).privacy_report()
     if starting:
@@ -267,7 +267,7 @@ def test_earlier_runs_and_raw_metrics_count_when_they_are_set_after_training(tmp
     trainer.evaluate(DATA)
     trainer.privacy_args.log_raw_train_metrics = False
     trainer.save_model()
-    assert_total(storage.read_statement(tmp_path / "last").report, (2.0, 4))
+    assert_total(storage.read_statement(tmp_path / "last").figures, (2.0, 4))
     assert stored(tmp_path / "last")["log_raw_train_metrics"]
 
 

@@ -42,7 +42,7 @@ def resumed(folder, checkpoint=True, privacy=None, **args):
 
 def steps_on_disk(folder):
     (run,) = storage.read_runs(folder).values()
-    return run.ledger.steps
+    return run.steps_taken
 
 
 TARGET = {"noise_multiplier": None, "target_epsilon": 4.0}
@@ -135,7 +135,7 @@ def edit(**changes):
         (edit(steps=0), "is damaged"),
         (edit(noise_multiplier=9.0), "is damaged"),
         (edit(steps=0, history=[]), "counts 0 steps"),
-        (edit(format_version=4), "newer.*Upgrade"),
+        (edit(format_version=5), "newer.*Upgrade"),
         (edit(unit="a user"), "cannot be combined"),
         (edit(layout="a pipeline of 2 stages"), "Launch it as before"),
         (lambda path: (path.parent.parent / storage.LEDGER_NAME).write_text("{"), "privacy_ledger.json is damaged"),
@@ -148,14 +148,14 @@ def test_a_checkpoint_whose_spending_is_in_doubt_is_refused(tmp_path, damage, me
         resumed(tmp_path)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_stored_format_opens_and_resumes(tmp_path, version):
     crashed(tmp_path, 2)
     hashes = storage.read_statement(tmp_path / "checkpoint-2").weights  # the stored file's are another machine's
     for name, folder in ((storage.REPORT_NAME, tmp_path / "checkpoint-2"), (storage.LEDGER_NAME, tmp_path)):
         shutil.copy(Path(__file__).parent / f"format_{version}" / name, folder)
     if version >= 3:
-        edit(weights=hashes)(tmp_path / "checkpoint-2" / storage.REPORT_NAME)
+        edit(**{"weights" if version == 3 else "files": hashes})(tmp_path / "checkpoint-2" / storage.REPORT_NAME)
     assert resumed(tmp_path).privacy_report().history == [{"noise_multiplier": 2.0, "sampling_rate": 1 / 3, "steps": 8}]
 
 

@@ -9,7 +9,7 @@ import pytest
 import hf_flashdp
 from hf_flashdp.cli import main
 from hf_flashdp.spending import storage
-from hf_flashdp.spending.storage import read_folder
+from hf_flashdp.spending.reader import spent_in
 from hf_flashdp.synthetic.records import TableRecords
 from hf_flashdp.synthetic.table import Table
 from tests.helpers import launch, tiny, tiny_tokenizer, true_epsilon
@@ -23,7 +23,7 @@ JOB += " --per_device_train_batch_size 8 --max_new_tokens 2 --num_samples 40"
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("hf_flashdp.spending.model_card.write_plot", lambda *_: None)
+    monkeypatch.setattr("hf_flashdp.report.plot.write_plot", lambda *_: None)
     tiny().save_pretrained("base")
     tiny_tokenizer().save_pretrained("base")
     wards = [RARE, *["0"] * 599, *["1"] * 200]
@@ -83,6 +83,10 @@ def test_units_and_evaluation_under_a_cap():
 
 
 @pytest.mark.slow
+def label_counts_in(folder):
+    return sum(charge.is_label_count for charge in spent_in(folder))
+
+
 def test_a_resumed_run_pays_for_its_counts_once_and_keeps_to_its_target(capsys):
     class Killed(Exception):
         pass
@@ -90,7 +94,7 @@ def test_a_resumed_run_pays_for_its_counts_once_and_keeps_to_its_target(capsys):
     job, write = f"{JOB} --target_epsilon 2 --max_steps 4 --save_steps 1".split(), storage.write_statement
 
     def write_until_the_third(folder, statement):
-        if statement.report.steps == 3:
+        if statement.figures.steps == 3:
             raise Killed
         write(folder, statement)
 
@@ -100,13 +104,13 @@ def test_a_resumed_run_pays_for_its_counts_once_and_keeps_to_its_target(capsys):
     assert main([*resume, "--max_steps", "40"]) == 2 and "Restore the budget" in capsys.readouterr().err
     assert main(resume) == 0
     report = stored("run/privacy.json")
-    assert (report["steps"], read_folder("run").label_counts) == (4, 1)
+    assert (report["steps"], label_counts_in("run")) == (4, 1)
     assert true_total("run") <= report["total_epsilon"] <= 2
 
 
 def test_counts_that_show_no_label_stay_on_the_ledger(capsys):
     assert main(f"{JOB} --noise_multiplier 1 --label_column patient".split()) == 2
-    assert "--labels" in capsys.readouterr().err and read_folder("run").label_counts == 1
+    assert "--labels" in capsys.readouterr().err and label_counts_in("run") == 1
 
 
 @pytest.mark.parametrize(
@@ -140,7 +144,7 @@ def test_the_label_steers_the_text():
 @pytest.mark.slow
 def test_two_processes_count_once_and_write_one_table():
     launch("-m", "hf_flashdp", *f"{JOB} --target_epsilon 2".split())
-    assert len(pandas.read_csv("made.csv")) == 40 and read_folder("run").label_counts == 1
+    assert len(pandas.read_csv("made.csv")) == 40 and label_counts_in("run") == 1
     assert stored("run/privacy.json")["expected_batch_size"] == 16
     assert 1.94 < true_total("run") <= stored("made.csv.privacy.json")["total_epsilon"] <= 2
 

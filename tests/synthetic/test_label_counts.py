@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from hf_flashdp import PrivacyArguments
+from hf_flashdp.core.ledger import Charge, Ledger
 from hf_flashdp.core.randomness import Secret
 from hf_flashdp.core.units import Units
-from hf_flashdp.spending.history import Charge, History
 from hf_flashdp.synthetic import label_counts
 from tests.helpers import true_epsilon
 
@@ -37,7 +37,7 @@ def test_a_label_of_one_unit_passes_as_often_as_delta_pays_for():
 
 
 def test_a_total_sets_the_thresholds_delta_aside():
-    history = History([dataclasses.replace(CHARGE, threshold_delta=9e-6)])
+    history = Ledger([dataclasses.replace(CHARGE, threshold_delta=9e-6)])
     assert history.total(1e-5).epsilon == pytest.approx(true_epsilon([(3.0, 1.0, 1)], 1e-6), rel=1e-3)
     assert history.total(1e-6).epsilon is None
     privacy = PrivacyArguments(target_epsilon=4)

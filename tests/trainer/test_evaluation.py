@@ -8,7 +8,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, EarlyStoppingCallback
 
-from hf_flashdp.trainer.overlap import Overlap
+from hf_flashdp.trainer.overlap import Overlap, Shared
 from tests.helpers import make_trainer, own_loss, records, tiny, true_epsilon
 
 TRAIN, HELD_OUT = records([6] * 20), records([7, 5, 9, 4], seed=1)
@@ -58,9 +58,8 @@ def padded(row):
         "text",
     ],
 )
-def test_a_copy_of_training_rows_is_refused_in_any_form(training, copy):
-    with pytest.raises(ValueError, match="shares over a tenth"):
-        Overlap().refuse_copies(copy, training, None)
+def test_a_copy_of_training_rows_is_found_in_any_form(training, copy):
+    assert Overlap().between(copy, training, None) == Shared.MANY
 
 
 def test_a_few_shared_rows_get_a_notice_without_a_count(tmp_path, capsys):

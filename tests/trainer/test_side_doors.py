@@ -10,10 +10,10 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from hf_flashdp.core.randomness import Secret
-from hf_flashdp.spending.model_card import as_text
+from hf_flashdp.report.card import as_text
 from tests.helpers import make_trainer, records, tiny
 
-TIMES = ("runtime", "per_second", "preparation_time")  # documented as not covered
+TIMES = ("runtime", "per_second", "preparation_time", "trainer_state.json")  # and a hash of them: not covered
 
 
 def untimed(value):
@@ -56,7 +56,8 @@ def test_the_data_reaches_nothing_except_through_the_noised_sum(tmp_path, monkey
     results = []
     for index, data in enumerate((records([5] * 12), records([30, 3, 17] * 4, seed=1))):
         monkeypatch.setattr("hf_flashdp.core.draws.poisson_draw", lambda *_, size=3 + 4 * index: torch.arange(size))
-        monkeypatch.setattr("hf_flashdp.spending.account.new_id", map(str, itertools.count()).__next__)
+        for home in ("spending.account", "core.plan"):
+            monkeypatch.setattr(f"hf_flashdp.{home}.new_id", map(str, itertools.count()).__next__)
         _, output = finished_run(tmp_path / "run", data)
         assert math.isnan(output.training_loss) and not {"train_loss", "total_flos"} & set(output.metrics)
         results.append(contents((tmp_path / "run").rename(tmp_path / str(index))))

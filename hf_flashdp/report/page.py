@@ -3,7 +3,8 @@
 import math
 import textwrap
 
-from .storage import Statement
+from ..spending.storage import Statement
+from .privacy_report import PrivacyReport
 
 Facts = list[tuple[str, str]]
 CAUTION = "caution"  # a key of a statement's settings, whose words go on the page
@@ -12,7 +13,8 @@ _WIDTH, _INDENT = 100, 19
 
 
 def plain_facts(statement: Statement) -> Facts:
-    report, facts = statement.report, statement.report.facts()
+    report = PrivacyReport.of_statement(statement)
+    facts = report.facts()
     named, page = dict(facts), [(name, text) for name, text in facts if name == "WARNING"]
     if report.total_epsilon is None or report.total_epsilon == math.inf:
         page.append(("What is protected", "nothing that can be shown. Treat the model as you would its training data"))
@@ -34,7 +36,7 @@ def plain_facts(statement: Statement) -> Facts:
 
 
 def technical_facts(statement: Statement) -> Facts:
-    return [(name, text) for name, text in statement.report.facts() if name not in _SAID_PLAINLY]
+    return [(name, text) for name, text in PrivacyReport.of_statement(statement).facts() if name not in _SAID_PLAINLY]
 
 
 def as_plain_text(statement: Statement) -> str:
@@ -43,4 +45,4 @@ def as_plain_text(statement: Statement) -> str:
         return "\n".join(layout.fill(f"{name + ':':{_INDENT}}{text}") for name, text in facts)
 
     plain, technical = lines(plain_facts(statement)), lines(technical_facts(statement))
-    return f"{statement.report.headline()}\n\n{plain}\n\nIn technical terms\n{technical}"
+    return f"{PrivacyReport.of_statement(statement).headline()}\n\n{plain}\n\nIn technical terms\n{technical}"

@@ -2,11 +2,11 @@
 
 import functools
 import math
-from collections.abc import Iterable
 
 from ..core import accounting
 from ..core.accounting import Steps, pld, prv
-from .account import Account
+from ..core.ledger import Ledger
+from ..core.plan import Plan
 
 _CELLS = 2**14
 _RELATIVE_ERROR = 0.002
@@ -14,44 +14,40 @@ _MARGIN = 1.01  # PRV's bound includes about this much error, and a log should n
 
 
 class RunningEpsilon:
-    """Upper bounds on what an account has spent, each of which composes only the steps since the last."""
+    """Upper bounds on what a ledger holds, each of which composes only the steps since the last."""
 
-    def __init__(self, account: Account) -> None:
-        self._account = account
+    def __init__(self, ledger: Ledger, plan: Plan) -> None:
+        self._ledger, self._plan = ledger, plan
         self._composition = functools.lru_cache(maxsize=2)(_Composition)  # the run's own, and the total's
 
     def of_this_run(self, more_steps: int = 0) -> float:
-        return self._bound(self._account.spending.ledger.entries, more_steps)
+        return self._bound(self._ledger.own("training"), more_steps)
 
     def in_total(self, more_steps: int = 0) -> float | None:
         """None if no total can be stated."""
-        account = self._account
-        assert account.plan is not None
-        if account.total_after(account.plan).epsilon is None:
-            return None
-        return self._bound(account.spending.history.of("training").ledger.entries, more_steps)
+        has_total = self._plan.total_at_the_end(self._ledger).epsilon is not None
+        return self._bound(self._ledger.of_training_data, more_steps) if has_total else None
 
     def after(self, more_steps: int) -> float:
         """The total, or failing that this run's ε, after so many more steps of the plan."""
         total = self.in_total(more_steps)
         return self.of_this_run(more_steps) if total is None else total
 
-    def _bound(self, spent: Iterable[Steps], more_steps: int) -> float:
-        plan = self._account.plan
-        assert plan is not None
-        kind, spent = (plan.noise_multiplier, plan.sampling.rate), tuple(spent)
-        left = max(0, self._account.steps_left(plan) - more_steps)
+    def _bound(self, charges: Ledger, more_steps: int) -> float:
+        plan, spent = self._plan, charges.entries
+        kind, delta = (plan.noise_multiplier, plan.sampling.rate), plan.delta - charges.threshold_delta
+        left = max(0, plan.steps_left(self._ledger) - more_steps)
         at_the_end = accounting.merged([*spent, (*kind, more_steps + left)])
         # Steps only add to ε, so the plan's final figure bounds every earlier one. The accountant remembers it.
-        final = accounting.bound(at_the_end, plan.delta).epsilon
+        final = accounting.bound(at_the_end, delta).epsilon
         if not left:
             return final
         if min(at_the_end)[0] >= accounting.MIN_NOISE and any(rate < 1 for _, rate, _ in at_the_end):
             with prv.attempt():
-                quick = self._composition(at_the_end, kind, plan.delta).epsilon_short_of(left)
+                quick = self._composition(at_the_end, kind, delta).epsilon_short_of(left)
                 if quick < math.inf:
                     return min(final, _MARGIN * quick)
-        return min(final, accounting.bound([*spent, (*kind, more_steps)], plan.delta).epsilon)
+        return min(final, accounting.bound([*spent, (*kind, more_steps)], delta).epsilon)
 
 
 class _Composition:

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from hf_flashdp import noise_multiplier_for
-from hf_flashdp.spending import attacks
+from hf_flashdp.report import attacks
 from tests.helpers import make_trainer, records
 
 RATES = [0, 1e-3, 0.01, 0.1, 0.5, 0.9, 1]

@@ -6,7 +6,7 @@ from transformers import AutoModelForSequenceClassification
 
 from hf_flashdp.cli import main
 from hf_flashdp.core.plan import Sampling
-from hf_flashdp.spending.advice import Prospects
+from hf_flashdp.report.advice import Prospects
 from tests.helpers import make_trainer, records, tiny, true_epsilon
 
 

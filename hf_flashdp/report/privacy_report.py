@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..core.ledger import Entry, Ledger
+from ..core.accounting import Steps
 from ..notices import counted, printable, rounded_up
+from ..spending.figures import Figures
+from ..spending.storage import Statement
 from . import attacks
 
 _OTHER_RUNS = "other runs on the same data, such as a hyperparameter search, unless earlier_runs names them"
@@ -16,47 +18,19 @@ _PUBLIC_EVALUATION = (
     "N, the number of units; the evaluation data, which is taken to be public, and any training rows that it repeats"
 )
 _PRIVATE_EVALUATION = "N, the number of evaluation units, and any data that was evaluated without noise"
+CHANGED = "the weights were changed after the private run. ε holds only if that change saw no private data"
 _ALWAYS = (
     "whatever the model has seen outside private training, before or after; the time and memory that training took"
 )
 
 
 @dataclass(frozen=True)
-class PrivacyReport:
-    """`epsilon` covers this run's `history`, and `total_epsilon` every private run that the weights depend on.
+class PrivacyReport(Figures):
+    """The figures of a guarantee, with what they mean for an attacker. `print` gives them in words."""
 
-    `noise_multiplier` and `sampling_rate` are the latest steps'.
-    """
-
-    epsilon: float
-    delta: float
-    noise_multiplier: float
-    sampling_rate: float
-    steps: int
-    accountant: str
-    history: list[dict[str, float]]
-    target_epsilon: float | None
-    unit: str
-    dataset_size: int
-    expected_batch_size: int
-    per_sample_max_grad_norm: float
-    clipping: str
-    clipping_function: str
-    gradient_noise_multiplier: float  # above `noise_multiplier` when statistics share the budget
-    also_released: list[str]
-    insecure_seed: bool
-    log_raw_train_metrics: bool
-    starting_model_epsilon: float | None
-    total_epsilon: float | None
-    total_delta: float | None
-    total_history: list[dict[str, float]]
-    why_no_total: str | None
-    eval_epsilon: float | None
-    eval_delta: float | None
-    why_no_eval_total: str | None
-    records_are_independent: bool = False
-    label_counts: int = 0  # how many steps of `total_history` are noised counts of labels
-    threshold_delta: float = 0.0  # the part of `total_delta` that paid for finding the labels
+    @classmethod
+    def of_statement(cls, statement: Statement) -> "PrivacyReport":
+        return cls(**vars(statement.figures))
 
     @property
     def attack_advantage(self) -> float | None:
@@ -81,19 +55,23 @@ class PrivacyReport:
         return min(1, attacks.true_positive_rate(self._all_steps, rate) + self.threshold_delta)
 
     @property
-    def _all_steps(self) -> list[Entry]:
-        return Ledger.from_json(self.total_history).entries
+    def _all_steps(self) -> list[Steps]:
+        return steps_in(self.total_history)
 
     def facts(self) -> list[tuple[str, str]]:
         facts = [("Unit", self.unit), ("Adjacency", "adding or removing one unit")]
         if self.total_epsilon and math.isfinite(self.total_epsilon):
             facts.append(("Meaning", in_plain_words(self._found_at(0.01))))
-        if others := sum(int(entry["steps"]) for entry in self.total_history) - self.steps - self.label_counts:
+        releases = self.label_counts + self.training_evaluations
+        if others := sum(steps for _, _, steps in self._all_steps) - self.steps - releases:
             counts = "which the total counts" if self.total_epsilon is not None else "which this run's ε leaves out"
             facts.append(("Earlier runs", f"{counted(others, 'step')}, {counts}"))
         if self.label_counts:
             facts.append(("Labels", f"{counted(self.label_counts, 'noised count')} of them, which the total includes"))
-        if others or self.label_counts or self.total_epsilon is None:
+        if self.training_evaluations:
+            evaluations = counted(self.training_evaluations, "private evaluation")
+            facts.append(("Training rows", f"{evaluations} ran on them, which the total includes"))
+        if others or releases or self.total_epsilon is None:
             facts.append(("This run", _guarantee(self.epsilon, self.delta) if self.steps else "no steps"))
         if self.steps or (self.dataset_size and not others):
             facts += self._mechanism()
@@ -108,6 +86,8 @@ class PrivacyReport:
             facts.append(("Note", adds_up(self.starting_model_epsilon)))
         if self.records_are_independent:
             facts.append(("Assumed", "records_are_independent was set: the user's own code keeps records apart"))
+        if self.weights_changed:
+            facts.append(("WARNING", CHANGED))
         if self.insecure_seed:
             facts.append(("WARNING", "insecure_seed was set: whoever knows it can remove the noise"))
         if self.log_raw_train_metrics:
@@ -139,6 +119,10 @@ class PrivacyReport:
     def __str__(self) -> str:
         lines = [self.headline(), *(f"  {name + ':':<14}{text}" for name, text in self.facts())]
         return printable("\n".join(lines), sys.stdout)
+
+
+def steps_in(history: list[dict[str, float]]) -> list[Steps]:
+    return [(each["noise_multiplier"], each["sampling_rate"], int(each["steps"])) for each in history]
 
 
 def _guarantee(epsilon: float, delta: float) -> str:

@@ -1,0 +1,77 @@
+"""An adapter merged into its base, if the result is the model that was trained."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from ..losses import inputs
+from ..run.adapter_extras import made_up_input, output_of
+from .adapters import Extras
+
+_AS_IT_IS = "Hand over its adapter as it is."
+# Of the output's norm. The first allows for a GPU's TF32, and the second for 16-bit or quantised weights.
+_FULL_PRECISION, _LOW_PRECISION = 5e-3, 0.1
+
+
+def merged(model: nn.Module, extras: Extras | None, name: str) -> PreTrainedModel:
+    """`model` is in float32. Without `extras`, it can be compared only with itself before the merge."""
+    from peft.utils import AuxiliaryTrainingWrapper
+
+    config = model.active_peft_config
+    if config.is_prompt_learning:  # type: ignore[union-attr]
+        raise ValueError(f"{name} holds a learnt prompt, which cannot be merged. {_AS_IT_IS}")
+    given, trained = extras.example() if extras else ({}, None)
+    given = given or made_up_input(model)
+    before = output_of(model, given) if given else None
+    if extras and not _is_close(before, trained, _FULL_PRECISION if extras.facts["is_float32"] else _LOW_PRECISION):
+        raise ValueError(
+            f"{name} on its base is not the model that was trained: their outputs differ. The base was changed, "
+            "before or after training. Restore it, or save the base as it was trained and name it in the adapter."
+        )
+    ties = _untie(base := inputs.without_adapters(model))
+    cannot = f"{name} holds a {config.peft_type.value} adapter that cannot be merged"  # type: ignore[union-attr]
+    try:
+        whole = model.merge_and_unload(safe_merge=True)  # type: ignore[operator]
+    except Exception as error:  # each of peft's methods has its own way to say so
+        raise ValueError(f"{cannot} ({error}). {_AS_IT_IS}") from None
+    for path, module in list(whole.named_modules()):
+        if isinstance(module, AuxiliaryTrainingWrapper):  # as around a head. Some methods leave them in place
+            whole.set_submodule(path, module.unload_and_optionally_merge_module(True, True, None))
+    if given and not _is_close(output_of(whole, given), before, _FULL_PRECISION):
+        raise ValueError(f"{cannot}: the result has other outputs. {_AS_IT_IS}")
+    if all(base.get_parameter(one).equal(base.get_parameter(other)) for one, other in ties):
+        whole.tie_weights()
+    else:
+        whole.config.tie_word_embeddings = whole.config.get_text_config().tie_word_embeddings = False
+        whole.all_tied_weights_keys = {}
+    return whole
+
+
+def refuse_unless_loaded_alike(folder: Path, model: PreTrainedModel) -> None:
+    """`model` has been saved in `folder`. transformers may tie weights again, or miss some, as it loads them."""
+    if given := made_up_input(model):
+        loaded = type(model).from_pretrained(folder, dtype=model.dtype)
+        share = _FULL_PRECISION if model.dtype == torch.float32 else _LOW_PRECISION
+        if not _is_close(output_of(loaded, given), output_of(model, given), share):
+            raise ValueError(f"The merged model has other outputs once it is saved and loaded. {_AS_IT_IS}")
+
+
+def _untie(base: nn.Module) -> list[tuple[str, str]]:
+    """Give each use of a weight its own copy, so that merging into one leaves the others. Gives the tied names."""
+    seen: set[Tensor] = set()
+    for module in base.modules():
+        for name, weight in list(module.named_parameters(recurse=False)):
+            if weight in seen:
+                setattr(module, name, nn.Parameter(weight.detach().clone(), weight.requires_grad))
+            seen.add(weight)
+    return list(base.all_tied_weights_keys.items())  # type: ignore[union-attr, operator]
+
+
+def _is_close(one: Tensor | None, other: Tensor | None, share: float) -> bool:
+    if one is None or other is None:
+        return True
+    return one.shape == other.shape and bool(
+        (one - other).nan_to_num().norm() <= share * other.nan_to_num(0, 0, 0).norm()
+    )

@@ -1,0 +1,100 @@
+"""A run's private evaluations: how much noise each gets, and the noised figures of one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ..arguments import PrivacyArguments
+from ..batching.permission import foreign_code
+from ..clipping.batches import MicroBatch
+from ..core.draws import Record, Records
+from ..core.evaluation import noised_means
+from ..core.ledger import Charge, Ledger, new_id
+from ..core.plan import Sampling, evaluation_allowance, new_charge
+from ..core.randomness import Secret
+from ..core.state import Snapshot
+from ..fusions.gpu_attention import without_cudnn
+from ..losses.objectives import Objective, logits_of
+from ..parallel import world
+from . import modes, scope
+from .run import Run
+from .same_rows import refuse_other_rows
+
+_PASSES_CAP = "An evaluation on training rows counts in the total. Evaluate on other rows, or raise the cap."
+
+
+def allowance(
+    privacy: PrivacyArguments, ledger: Ledger, sizes: Sequence[int], planned: int, runs: int
+) -> tuple[Charge, int]:
+    """What one evaluation costs, and how many are left of this run's `planned` ones. So many `runs` share the budget.
+
+    `sizes` are the numbers of units in the training data and in each evaluation set.
+    """
+    assert privacy.private_eval_epsilon is not None
+    own = ledger.own("evaluation", "training evaluation")
+    delta = min([Sampling(size, 1).delta(privacy.target_delta) for size in sizes] + [each.delta or 1 for each in own])
+    sigma, left = evaluation_allowance(privacy.private_eval_epsilon, delta, runs * planned, own.entries)
+    return new_charge("evaluation", privacy, "", sigma, delta), max(0, left - (runs - 1) * planned)
+
+
+def keep_cap(run: Run, charges: Sequence[Charge]) -> None:
+    if run.plan:
+        run.plan.keep_cap(run.ledger | (replace(charge, id=new_id()) for charge in charges), _PASSES_CAP)
+
+
+@torch.no_grad()
+def evaluate(
+    run: Run,
+    model: nn.Module,
+    objective: Objective,
+    autocast: torch.dtype | None,
+    records: Records,
+    privacy: PrivacyArguments,
+    charge: Charge,
+) -> dict[str, float]:
+    """The noised loss, and a classifier's accuracy, each with its noise's standard deviation. It costs `charge`."""
+    layout, ledger, outputs = run.layout, run.ledger, list[object]()
+    if len(set(world.gather(len(records.dataset)))) > 1:
+        raise ValueError("The processes differ in the size of their evaluation data. Give each all of it.")
+    refuse_other_rows(records.dataset)
+    charge = replace(charge, id=world.from_first(new_id))
+    objective = objective.wrapped(partial(scope.putting_others_back, set(model.modules()), run.account.inherit))
+
+    def scores(record: Record) -> list[float]:
+        objective.schema.refuse_unknown_labels(record)
+        (record,) = MicroBatch.unbatched([objective.schema.without_padding(record)]).to(layout.device).alone
+        outputs.clear()
+        loss: Tensor | float = 0.0
+        try:
+            with modes.autocasting(layout.device, autocast):
+                if layout.runs_whole_model:
+                    loss = objective.record_loss(model, dict(record))
+                elif objective.has_labels(record):
+                    loss = layout.evaluation_loss(model, record)
+        finally:
+            snapshot.restore()
+        is_scored = objective.is_classification and outputs and "labels" in record
+        hits = objective.hits(logits_of(outputs[-1]), record["labels"]) if is_scored else 0
+        return [float(loss), float(hits)][: len(bounds)]
+
+    bounds = [privacy.private_loss_bound, *[1.0] * objective.is_classification]
+    count = len(ledger.own("evaluation", "training evaluation"))
+    secret = Secret(world.from_first(lambda: Secret.from_seed(privacy.insecure_seed).key("eval", count)))
+    is_foreign = foreign_code(model) is not None
+    modes.enter_eval_mode(model)
+    with (
+        scope.private_scope(privacy.log_raw_train_metrics),
+        modes.kept_trainable(model),
+        model.register_forward_hook(lambda _, __, output: outputs.append(output)),
+        without_cudnn(),
+    ):
+        snapshot = Snapshot(model, is_foreign)
+        means = noised_means(records, scores, bounds, charge, ledger, layout, secret)
+    if layout.runs_whole_model:
+        scope.refuse_written_weights(snapshot, model, run.account)
+    run.mark(model)  # the result may choose which weights are kept
+    pairs = list(zip(("loss", "accuracy"), means, strict=False))
+    return {name: mean.value for name, mean in pairs} | {f"{name}_std": mean.std for name, mean in pairs}

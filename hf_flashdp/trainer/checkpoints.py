@@ -1,0 +1,36 @@
+"""The parts of Trainer's checkpoints that a private run reads or copies."""
+
+import shutil
+from pathlib import Path
+
+from transformers import TrainerState
+from transformers.trainer import TRAINER_STATE_NAME
+
+from ..core.ledger import Ledger
+from ..spending import reader
+from ..spending.files import files_in, is_weights
+
+
+def step_of(checkpoint: Path) -> int:
+    if not checkpoint.is_dir():
+        raise ValueError(f"Cannot resume: {checkpoint} is not a folder. Give a checkpoint-N folder of the run.")
+    try:
+        return TrainerState.load_from_json(checkpoint / TRAINER_STATE_NAME).global_step
+    except (OSError, TypeError, ValueError):
+        raise ValueError(
+            f"Cannot resume: {checkpoint} has no readable {TRAINER_STATE_NAME}, so it is not a whole checkpoint. "
+            "Resume from another checkpoint-N folder."
+        ) from None
+
+
+def is_own(checkpoint: Path, ledger: Ledger) -> bool:
+    """A reused output_dir may hold another run's checkpoint for a step that this run evaluated and did not save."""
+    return not ledger.own_ids.isdisjoint(reader.history_in(checkpoint, checks_weights=False).by_id)
+
+
+def copy_model(checkpoint: Path, folder: Path) -> None:
+    """Without the optimizer's and Trainer's state."""
+    for name in files_in(checkpoint):
+        if is_weights(name) or name.endswith(("config.json", "synthesis.json")):
+            (folder / name).parent.mkdir(exist_ok=True)
+            shutil.copy(checkpoint / name, folder / name)
