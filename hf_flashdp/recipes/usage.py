@@ -45,6 +45,17 @@ _USUAL_TRAINING = {
     "resume_from_checkpoint": "A checkpoint, or true for the last one.",
     "report_to": "A tracker, such as wandb.",
 }
+_FIRST = [
+    *("model_name_or_path", "task", "train_file", "text_column", "label_column", "validation_file"),
+    *(
+        "target_epsilon",
+        "privacy_unit_column",
+        "max_records_per_unit",
+        "auto_settings",
+        "num_train_epochs",
+        "output_dir",
+    ),
+]
 _COLUMN = 33
 
 
@@ -60,6 +71,11 @@ def text(actions: Mapping[str, argparse.Action], classes: Sequence[type], comman
             return "\n".join([_SYNTHESIZE, *_entries(actions[key] for key in groups[command])])
     if is_complete:
         groups["the rest of TrainingArguments"] = [key for key in training if key not in _USUAL_TRAINING]
+    else:
+        groups["training"] = ["bf16", "eval_strategy", "resume_from_checkpoint", "report_to"]
+    groups = {"for a first run": _FIRST} | {
+        title: [key for key in keys if key not in _FIRST] for title, keys in groups.items()
+    }
     parts = [
         f"usage: {USAGE}",
         "Train a language model privately. A recipe holds the same keys as the flags.",

@@ -63,7 +63,7 @@ def test_an_audit_says_what_it_could_not_show_and_what_its_folder_counts(recipe,
     output = capsys.readouterr().out
     # All 100 guesses are right with chance 0.01 / 4 where the odds of each are e^2.785; δ takes a little off.
     assert "Consistent" not in output and 2.5 < float(re.search(r"would show (\d\.\d+)", output)[1]) < 2.79
-    steps = [entry for run in read_runs(tmp_path / "out").values() for entry in run.ledger.entries]
+    steps = [entry for run in read_runs(tmp_path / "out").values() for entry in run.own("training").entries]
     total = float(re.search(r"and ([\d.]+) with the earlier runs", output)[1])
     assert len(steps) == 2 and total == pytest.approx(true_epsilon(steps, 1e-5, 1e-3), rel=0.03)
 
@@ -85,11 +85,11 @@ def test_a_later_run_counts_what_the_audit_spent(recipe, tmp_path, units):
     flags = [recipe, "--max_steps", "2", "--per_device_train_batch_size", "10", *units.split()]
     assert main(["audit", *flags]) == 0
     (audit,) = read_runs(tmp_path / "out").values()
-    assert audit.ledger.entries[0][1:] == (10 / ((20 if units else 60) + 100), 2)  # whatever the coins were
+    assert audit.own("training").entries[0][1:] == (10 / ((20 if units else 60) + 100), 2)  # whatever the coins were
     assert main(["train", *flags, "--output_dir", str(tmp_path / "real"), "--earlier_runs", str(tmp_path / "out")]) == 0
     report = json.loads((tmp_path / "real/privacy.json").read_text())
     assert report["starting_model_epsilon"] is None
-    steps = [*audit.ledger.entries, (report["noise_multiplier"], report["sampling_rate"], 2)]
+    steps = [*audit.own("training").entries, (report["noise_multiplier"], report["sampling_rate"], 2)]
     assert report["total_epsilon"] == pytest.approx(true_epsilon(steps, report["total_delta"], 1e-3), rel=0.03)
 
 
