@@ -18,10 +18,12 @@ from torch import nn
 
 # By the class or module that has them. An attribute of instances is looked for in the source of that class or module.
 NAMES: dict[str, str] = {
+    "random": "_urandom",
     "torch": "_C _foreach_copy_",
     "torch:Tensor": "_version _backward_hooks _post_accumulate_grad_hooks",
     "torch:ops.aten": "_softmax_backward_data",
-    "torch._C": "_will_engine_execute_node _current_graph_task_id _are_functorch_transforms_active _functorch",
+    "torch._C": "_will_engine_execute_node _current_graph_task_id _are_functorch_transforms_active _functorch "
+    "_swap_tensor_impl",
     "torch.nn:Module": "_parameters _buffers _modules _compiled_call_impl "
     "_forward_hooks _forward_pre_hooks _backward_hooks _backward_pre_hooks",
     "torch.nn.modules.module": "_global_forward_hooks _global_forward_pre_hooks "
@@ -95,12 +97,17 @@ version_of: Callable[[torch.Tensor], int] = operator.attrgetter("_version")  # r
 is_in_this_backward = torch._C._will_engine_execute_node
 current_backward = torch._C._current_graph_task_id
 is_under_vmap = torch._C._are_functorch_transforms_active
+swap_contents = torch._C._swap_tensor_impl
 is_vmapped = torch._C._functorch.is_functorch_wrapped_tensor
 
 LOADED = "_is_hf_initialized"  # set on each weight that `from_pretrained` read from a file, and did not make up
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))  # those that every module has
 GLOBAL_HOOKS: list[dict[int, Any]] = [getattr(nn.modules.module, f"_global{name}") for name in _HOOKS]
+
+
+def folder_of(library: str) -> str:
+    return str(importlib.import_module(library).__file__).removesuffix("__init__.py")
 
 
 def hooks_of(module: nn.Module) -> list[Any]:

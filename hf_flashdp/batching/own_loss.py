@@ -6,21 +6,17 @@ Equal values on made-up records do not show that. A divergence from a copy of th
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from ..clipping.autograd import graph_of
 from ..clipping.batches import Batching
 from ..clipping.tape import Tape
 from ..core.draws import Record
-from ..losses.inputs import without_adapters
 from ..losses.objectives import Objective
-from .permission import foreign_code
-from .trials import Trials, graph_of
+from .listed import Reason
+from .trials import Trials
 
-
-def is_computed_by_foreign_code(model: nn.Module) -> bool:
-    """The outermost modules are the ones that get the labels and return the loss."""
-    base = without_adapters(model)
-    return foreign_code(model, ignored=set(base.modules()) - {base}) is not None
+ANOTHER_TERM = Reason("its loss has a term that its task's usual one lacks", needs_own_loss=True)
 
 
 def has_another_term(trials: Trials, task: Objective, batching: Batching) -> bool:

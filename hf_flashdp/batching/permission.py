@@ -3,7 +3,7 @@
 import functools
 import inspect
 import types
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 
 from torch import nn
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
@@ -15,15 +15,13 @@ from ..core import origins
 _NOT_IN_A_PASS = frozenset({"save_pretrained", "push_to_hub", "generate", "prepare_inputs_for_generation"})
 
 
-def foreign_code(model: nn.Module, ignored: Collection[nn.Module] = ()) -> str | None:
+def foreign_code(model: nn.Module) -> str | None:
     """The first module or hook of `model` that runs foreign code, in words. None if there is none."""
     for hook in (hook for table in compat.GLOBAL_HOOKS for hook in table.values()):
         if is_foreign(hook):
             return f"the global hook {_name_of(hook)}"
     has_foreign_method: Callable[[type], bool] = functools.cache(_has_foreign_method)
     for name, module in model.named_modules():
-        if module in ignored:
-            continue
         place = f"'{name}' ({type(module).__name__})" if name else type(module).__name__
         for hook in compat.hooks_of(module):
             if is_foreign(hook):

@@ -10,7 +10,7 @@ from torch import nn
 
 from ..clipping.rules import Rule, rule_for
 from ..clipping.rules.generic import generic, row_by_row
-from .couplings import Reason
+from .listed import Reason
 
 _MOST_ELEMENTS = 2**25  # of the trainable parameters in one such module: each row gets a dense gradient for them
 

@@ -3,23 +3,27 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+import pickle
+import random
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd.graph import Node
 
 from flashdp_kernels import select_backend
 
 from ..clipping.batches import MicroBatch
-from ..clipping.clipper import BatchClipper
+from ..clipping.clipper import BatchClipper, Context, Losses, is_out_of_memory
+from ..clipping.input_layouts import InputLayouts
+from ..clipping.rules import Rule
 from ..clipping.tape import ClipSettings
 from ..core.draws import Record
 from ..core.groups import Bounds
 from ..core.randomness import forked_generators
 from ..core.state import Snapshot
-from .coins import FixedDraws, without_dropout
 
 _MOST_TOLERANCE = 0.2
 _LOSS_SCALE = 16.0  # at most: made-up records have large gradients, and an overflow proves nothing
@@ -49,10 +53,14 @@ class Trials:
         autocast: torch.dtype | None,
         needs_autocast: bool,
         has_foreign_code: bool,
+        around_backward: Callable[[set[Tensor]], Context],
+        runs_users_code: bool,
     ) -> None:
         self.model, self.device, self.has_foreign_code = model, settings.backend.device, has_foreign_code
-        self.snapshot = Snapshot(model, has_foreign_code)
-        self._fixes_draws, self._has_draws = False, True
+        self.snapshot = Snapshot(model, runs_users_code)
+        self.runs_users_code = runs_users_code  # which its loss or collator may be, though the model is a library's
+        self.has_drawn = False  # whether the latest `run` drew from a global generator
+        self._around_backward = around_backward
         # The check is sharpest in full precision, which flash attention does not offer.
         is_flash = "flash" in str(getattr(getattr(model, "config", None), "_attn_implementation", ""))
         self.autocast = autocast if is_flash or needs_autocast else None
@@ -70,14 +78,35 @@ class Trials:
         settings = dataclasses.replace(settings, weight=1.0, loss_scale=min(settings.loss_scale, _LOSS_SCALE))
         self.settings = dataclasses.replace(settings, backend=backend, bounds=bounds, total_of=self._totals.get)
 
+    def clipper(
+        self,
+        objective: Losses,
+        can_fall_back: bool = True,
+        subtrees: Mapping[nn.Module, Rule] | None = None,
+        layouts: InputLayouts | None = None,
+    ) -> BatchClipper:
+        restore, around_backward = self.snapshot.restore, self._around_backward
+        return BatchClipper(
+            self.model,
+            objective,
+            self.settings,
+            self.autocast,
+            subtrees or {},
+            can_fall_back,
+            layouts,
+            restore,
+            around_backward,
+            runs_users_code=self.runs_users_code,
+        )
+
     def run(self, clipper: BatchClipper, batch: MicroBatch) -> Result:
         for total in self._totals.values():
             total.zero_()
         self.snapshot.take()
-        fixed = FixedDraws() if self._fixes_draws and self._has_draws else None
-        with self._same_randomness(), fixed or contextlib.nullcontext():
+        with self._same_randomness():
+            before = _random_states(self.device)
             tape = clipper.run_alone(batch) if batch.alone else clipper.run_batched(batch)
-        self._has_draws = fixed.has_drawn if fixed else self._has_draws  # the watch is slow, so it goes if it can
+            self.has_drawn = _random_states(self.device) != before
         assert tape is not None and tape.row_losses is not None
         gradient = torch.cat([total.flatten() for total in (*self._totals.values(), tape.norms.new_zeros(1))])
         return Result(tape.row_losses.float(), tape.norms, gradient)
@@ -93,34 +122,55 @@ class Trials:
             self.snapshot.restore()
 
     @contextlib.contextmanager
-    def without_randomness(self) -> Iterator[None]:
-        """Within this, `run` gives a record the same result wherever it stands in a batch."""
-        self._fixes_draws = True
+    def without_dropout(self) -> Iterator[None]:
+        """Set every rate to zero. Eval mode would hide what a model does only in training, and changes some."""
+        modules = list(self.model.modules())
+        holders = {
+            id(h): h for m in modules for h in (vars(m), getattr(vars(m).get("config"), "__dict__", {}))
+        }.values()
+        rates = [
+            (h, key)
+            for h in holders
+            for key, rate in h.items()
+            if re.search("drop|jitter", key) and type(rate) is float
+        ]
+        with contextlib.ExitStack() as undo:
+            for holder, key in rates + [(vars(m), "p") for m in modules if isinstance(m, nn.Dropout)]:
+                undo.callback(holder.__setitem__, key, holder[key])
+                holder[key] = 0.0
+            yield
+
+    @contextlib.contextmanager
+    def with_zeros_made_random(self) -> Iterator[None]:
+        """A zero matrix, as LoRA starts with, would hide all that comes before it."""
+        weights = [
+            value.detach() for value in self.model.parameters() if type(value) is nn.Parameter and value.requires_grad
+        ]
+        zeros = [value for value in weights if value.ndim > 1 and not value[0].any() and not value.any()]
         try:
-            with without_dropout(self.model):
-                yield
+            with self._same_randomness():
+                for value in zeros:
+                    value.normal_(0, 0.02)
+            yield
         finally:
-            self._fixes_draws = False
+            for value in zeros:
+                value.zero_()
 
     def same_losses(self, actual: Tensor, expected: Tensor) -> bool:
-        tolerance = max(2e-5, 2 * self.rounding) if self.device.type == "cpu" else max(1e-3, 2 * self.rounding)
+        tolerance = max(2e-5 if self.device.type == "cpu" else 1e-3, 2 * self.rounding)
         return torch.allclose(actual, expected.float(), rtol=tolerance, atol=tolerance, equal_nan=True)
 
-    def same_norms(self, actual: Tensor, expected: Tensor) -> bool:
-        least = 1e-2 * float(expected.nan_to_num(0, 0).max())  # some gradients are zero but for rounding
-        return torch.allclose(actual, expected, 2 * self.tolerance, 2 * self.tolerance * least, equal_nan=True)
-
-    def same_gradients(self, actual: Result, expected: Result) -> bool:
-        """Equal norms alone would let through a large error at right angles to the gradient."""
-        if self.is_half:  # among hundreds of groups, some norm is always rounded badly
-            return _error(actual, expected) <= self.tolerance
-        return self.same_norms(actual.norms, expected.norms) and _error(actual, expected) <= self.tolerance
-
-    def allow_for_rounding(self, clipper: BatchClipper, batches: Sequence[MicroBatch]) -> None:
-        """In 16 bits, a batch of another shape rounds differently, and a deep model magnifies that.
-
-        How much is measured, by changing the last bit of its first layer's output. Only so much error is let through.
-        """
+    def agrees(self, actual: Result, expected: Result, clipper: BatchClipper, batch: MicroBatch) -> bool:
+        """`actual` is what `batch` gave. In 16 bits, a batch of another shape rounds differently, and a deep model
+        magnifies that. How much is measured, by changing the last bit of its first layer's output."""
+        error = _error(actual, expected)
+        if not self.is_half:
+            least = 1e-2 * float(expected.norms.nan_to_num(0, 0).max())  # some gradients are zero but for rounding
+            same_norms = actual.norms.allclose(expected.norms, 2 * self.tolerance, 2 * self.tolerance * least)
+            return same_norms and error <= self.tolerance and self.same_losses(actual.losses, expected.losses)
+        if error <= self.tolerance or error > _MOST_TOLERANCE:
+            return error <= self.tolerance
+        nudged: list[bool] = []
 
         def nudge(_: nn.Module, __: object, output: object) -> object:
             if nudged or not isinstance(output, Tensor) or not output.is_floating_point():
@@ -129,18 +179,18 @@ class Trials:
             signs = torch.arange(output.numel(), device=output.device).view(output.shape).float().square().sin().sign()
             return (output * (1 + self.rounding * signs)).to(output.dtype)
 
-        errors = [self.tolerance / 2]  # it only grows
-        for batch in batches if self.is_half else ():
-            plain, nudged = self.run(clipper, batch), list[bool]()
-            with contextlib.ExitStack() as hooks:
-                for module in self.model.modules():
-                    if module._parameters:
-                        hooks.enter_context(module.register_forward_hook(nudge))
-                errors.append(_error(self.run(clipper, batch), plain))
-        self.tolerance = min(2 * max(errors), _MOST_TOLERANCE)
+        with contextlib.ExitStack() as hooks:
+            for module in filter(lambda module: module._parameters, self.model.modules()):
+                hooks.enter_context(module.register_forward_hook(nudge))
+            return error <= 2 * _error(self.run(clipper, batch), actual)
 
     def _same_randomness(self) -> contextlib.AbstractContextManager[None]:
         return forked_generators(bytes(32), self.device)
+
+
+def _random_states(device: torch.device) -> object:
+    on_device = [] if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device).tolist()
+    return pickle.dumps((random.getstate(), np.random.get_state(), torch.get_rng_state().numpy(), on_device))
 
 
 def _error(actual: Result, expected: Result) -> float:
@@ -150,24 +200,7 @@ def _error(actual: Result, expected: Result) -> float:
     return float(errors.nan_to_num(math.inf).max())
 
 
-def graph_of(loss: Tensor) -> dict[Node, list[Node]]:
-    """Each node of the autograd graph that leads to `loss`, with its differentiable inputs."""
-    graph: dict[Node, list[Node]] = {}
-    waiting = [loss.grad_fn] if loss.grad_fn else []
-    while waiting:
-        if (node := waiting.pop()) not in graph:
-            graph[node] = [earlier for earlier, _ in node.next_functions if earlier is not None]
-            waiting += graph[node]
-    return graph
-
-
 def raise_if_out_of_memory(error: Exception) -> None:
     """Any other error on a made-up record may choose a slower path."""
     if is_out_of_memory(error):
         raise error
-
-
-def is_out_of_memory(error: Exception) -> bool:
-    words = ("out of memory", "can't allocate memory", "_STATUS_ALLOC_FAILED")
-    is_named = isinstance(error, RuntimeError) and any(word in str(error) for word in words)
-    return is_named or isinstance(error, MemoryError | torch.OutOfMemoryError)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..recipes.parsing import Parser
+from ..report.privacy_report import CHANGED
 
 
 def run(argv: Sequence[str]) -> None:
@@ -18,4 +19,6 @@ def run(argv: Sequence[str]) -> None:
     from ..recipes.export import export
 
     report = export(args.folder, args.out, args.dtype)
+    if report.weights_changed:
+        print(f"WARNING: {CHANGED}.")
     print(f"{report.headline()}\nThe model is in {args.out}. `hf-flashdp report {args.out}` prints its statement.")

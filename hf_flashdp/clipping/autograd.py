@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import Node
 from torch.utils import checkpoint
 
 from flashdp_kernels import Dense
@@ -20,7 +21,7 @@ class PlainAutograd:
     No unclipped gradient outlives the pass.
     """
 
-    def __init__(self, parameters: Mapping[str, nn.Parameter], around_backward: Callable[[Tensor], Any]) -> None:
+    def __init__(self, parameters: Mapping[str, nn.Parameter], around_backward: Callable[[set[Tensor]], Any]) -> None:
         self._parameters, self._around_backward = parameters, around_backward
         self._tape: Tape | None = None
         self._task: int | None = None
@@ -48,7 +49,7 @@ class PlainAutograd:
                 loss = forward()
                 if loss.requires_grad:
                     loss.register_hook(self._note_task)
-                    with self._around_backward(loss):
+                    with self._around_backward(leaves_of(loss)):
                         loss.backward()
             for name in sorted(self._held):
                 self._deliver(tape, name, self._parameters[name])
@@ -69,6 +70,22 @@ class PlainAutograd:
     def _drop_gradients(self) -> None:
         for parameter in self._parameters.values():
             parameter.grad = None
+
+
+def graph_of(loss: Tensor) -> dict[Node, list[Node]]:
+    """Each node of the autograd graph that leads to `loss`, with its differentiable inputs."""
+    graph: dict[Node, list[Node]] = {}
+    waiting = [loss.grad_fn] if loss.grad_fn else []
+    while waiting:
+        if (node := waiting.pop()) not in graph:
+            graph[node] = [earlier for earlier, _ in node.next_functions if earlier is not None]
+            waiting += graph[node]
+    return graph
+
+
+def leaves_of(loss: Tensor) -> set[Tensor]:
+    """The tensors that a backward pass would give a `.grad`."""
+    return {node.variable for node, inputs in graph_of(loss).items() if not inputs and hasattr(node, "variable")}
 
 
 @contextlib.contextmanager

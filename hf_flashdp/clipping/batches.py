@@ -8,14 +8,18 @@ import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..compat import pytree
 from ..core.draws import Record, Unit
+from . import forms
 from .host_copies import to_device
 from .records import IGNORED_LABEL, Schema, is_all_set, length_of
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class MicroBatch:
     shapes: Sequence[dict[str, torch.Size]] = ()  # each row's fields, before padding
     most_labelled: int | None = None  # no unit has more labels. It is counted here, so that a GPU is not waited for
     alone: Unit = ()
+    form: Hashable = None  # if it is set, the rows are vectorised, and `inputs` holds the form's tensors in order
 
     @classmethod
     def unbatched(cls, unit: Unit) -> "MicroBatch":
@@ -45,6 +50,8 @@ class MicroBatch:
 
     def row(self, index: int) -> Record:
         """The record on that row, as it was before padding."""
+        if self.form:
+            return forms.built(self.form, (value[index] for value in self.inputs.values()), self.weights.device)
         places = {key: (slice(index, index + 1), *map(slice, shape[1:])) for key, shape in self.shapes[index].items()}
         full = (
             {} if places.keys() <= self.inputs.keys() else {"attention_mask": torch.ones_like(self.inputs["input_ids"])}
@@ -78,7 +85,7 @@ class Batching:
     schema: Schema
     size: int  # the most rows in one, unless a single unit has more
     pad_token_id: int = 0
-    pad: bool = True  # if not, only records of equal length share one
+    most_tokens: float = math.inf  # in one, unless a single unit has more
     longest_padded: float = math.inf  # records longer than this are not padded, nor padded to
     needs_mask: bool = True  # if not, the model is causal, and so never sees padding on the right
     together: bool = True  # if not, no two records share a pass
@@ -93,7 +100,9 @@ class Batching:
             forms = {self._form(record, known) for record in unit}
             is_odd = None in forms or len(forms) > 1 or (len(unit) > 1 and not self.together)
             (odd if is_odd else alike.setdefault(forms.pop(), [])).append(unit)
-        batches = [self.stack(part) for group in alike.values() for part in self._parts(group)]
+        batches = [
+            self.stack(part) for group in alike.values() for part in self._parts(group, length_of(group[0][0]) or 1)
+        ]
         batches += [MicroBatch.unbatched(unit) if self.can_fall_back else self._by_itself(unit) for unit in odd]
         for batch in batches:
             for part in batch.alone or [batch.inputs]:
@@ -101,10 +110,7 @@ class Batching:
         return batches
 
     def stack(self, units: Sequence[Unit]) -> MicroBatch:
-        depth = max(map(len, units))
-        # A unit is filled up with its own first record, which can poison nobody else.
-        rows = [unit[index if index < len(unit) else 0] for unit in units for index in range(depth)]
-        weights = [1 / len(unit) if index < len(unit) else 0.0 for unit in units for index in range(depth)]
+        rows, weights = self._rows(units)
         shapes = [{key: value.shape for key, value in row.items()} for row in rows]
         inputs = {key: self._joined(key, [row[key] for row in rows]) for key in rows[0]}
         fold = 1
@@ -119,7 +125,14 @@ class Batching:
                 inputs["attention_mask"] = _is_within(lengths, ids).to(ids.dtype).contiguous()
         labels = inputs.get("shift_labels", inputs.get("labels"))
         most = None if labels is None else int((labels != IGNORED_LABEL).view(len(units), -1).sum(1).max())
-        return MicroBatch(inputs, torch.tensor(weights), len(units), fold, shapes, most)
+        return MicroBatch(inputs, weights, len(units), fold, shapes, most)
+
+    @staticmethod
+    def _rows(units: Sequence[Sequence[T]]) -> tuple[list[T], Tensor]:
+        """And their weights. A unit is filled up with its own first record, which can poison nobody else."""
+        depth = max(map(len, units))
+        rows = [unit[index if index < len(unit) else 0] for unit in units for index in range(depth)]
+        return rows, torch.tensor([(index < len(unit)) / len(unit) for unit in units for index in range(depth)])
 
     def _joined(self, key: str, values: list[Tensor]) -> Tensor:
         shapes = {value.shape for value in values}
@@ -134,11 +147,11 @@ class Batching:
             joined[index][tuple(map(slice, value.shape[1:]))] = value[0]
         return joined
 
-    def _parts(self, units: list[Unit]) -> Iterator[list[Unit]]:
+    def _parts(self, units: list[Any], tokens: int = 1) -> Iterator[list[Any]]:
         """As few micro-batches as fit, of even size: a small remainder would cost a full set of launches."""
         start = 0
         while left := len(units) - start:
-            most = max(1, self.size // len(units[start])) if self.together else 1
+            most = max(1, int(min(self.size, self.most_tokens / tokens)) // len(units[start])) if self.together else 1
             count = math.ceil(left / math.ceil(left / most))
             yield units[start : start + count]
             start += count
@@ -148,14 +161,16 @@ class Batching:
 
         It depends on nothing but the record. `known` keeps the forms of the shapes that have been seen.
         """
+        if not self.schema.required or not self.schema.required <= record.keys():
+            return None
         fields, is_full = [], True
         for key, value in record.items():
-            if not isinstance(value, Tensor) or not value.ndim or not value.numel():
+            if not isinstance(value, Tensor) or not value.ndim or not value.numel() or value.requires_grad:
                 return None
             fields.append((key, value.dtype, value.shape))
             # A position that can attend to no real token attends to all, and so to the batch's padding too. Each option
             # of a multiple-choice record has padding of its own, but also a real first token, which all can see.
-            if key.endswith("attention_mask"):
+            if key in ("attention_mask", "decoder_attention_mask"):
                 is_full &= is_all_set(value[..., 0] if value.ndim == 3 else value)
             # Positions that restart are read as packed documents, but only by some attentions and in some batches.
             if key == "position_ids" and not is_all_set(value.diff() == 1):
@@ -166,7 +181,7 @@ class Batching:
 
     def _new_form(self, record: Record, is_full: bool) -> Hashable:
         is_short = all(length_of(record, key) <= self.longest_padded for key in record if self.schema.axis(record, key))
-        is_paddable = self.pad and is_short and is_full
+        is_paddable = is_short and is_full
 
         def shape(key: str) -> Hashable:
             if key in self.schema.own:

@@ -1,7 +1,7 @@
 """Turns micro-batches into a sum of clipped per-unit gradients."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
 from typing import Any, Protocol
 
@@ -13,13 +13,16 @@ from .. import compat
 from ..core.clipper import Measurements, Observer
 from ..core.draws import Record
 from ..core.groups import owners, trainable_parameters
-from .autograd import PlainAutograd
+from .autograd import PlainAutograd, leaves_of
 from .batches import MicroBatch
 from .input_layouts import InputLayouts, LayoutError
 from .patching import BypassError, Guard, replaced_forward
 from .rules import Rule, rule_for
 from .rules.call import Call
 from .tape import ClipSettings, Tape
+from .vectorised import VectorisedPass
+
+Context = contextlib.AbstractContextManager[object]
 
 
 class Losses(Protocol):
@@ -43,8 +46,10 @@ class BatchClipper:
             unit at a time. A model that is split over processes cannot.
         layouts: what the check found of the layers' inputs. None for a pipeline, whose model is an unmodified one.
         restore: puts the model's state back after a pass.
-        around_backward: given a loss, a context for its backward pass.
+        around_backward: given the leaves of a loss's graph, a context for its backward pass. In a padded batch, they
+            are looked for only if it `runs_users_code`.
         around_pass: given a micro-batch on its device, a context for its forward pass and for its backward pass.
+        around_vmap: a context for a vectorised forward pass, which raises if its records were not kept apart.
     """
 
     def __init__(
@@ -57,25 +62,30 @@ class BatchClipper:
         can_fall_back: bool,
         layouts: InputLayouts | None,
         restore: Callable[[], None],
-        around_backward: Callable[[Tensor], contextlib.AbstractContextManager[object]] = contextlib.nullcontext,
-        around_pass: Callable[[MicroBatch], contextlib.AbstractContextManager[object]] = contextlib.nullcontext,
+        around_backward: Callable[[set[Tensor]], Context] = contextlib.nullcontext,
+        around_pass: Callable[[MicroBatch], Context] = contextlib.nullcontext,
+        around_vmap: Callable[[], Context] = contextlib.nullcontext,
+        runs_users_code: bool = False,
     ) -> None:
         self.model, self.losses, self.settings, self.autocast = model, losses, settings, autocast
         self.subtrees, self.can_fall_back, self.layouts = subtrees, can_fall_back, layouts
         self.failed_in: nn.Module | None = None  # the module whose rule raised last
         self._restore, self._around_backward = restore, around_backward
-        self._around_pass = around_pass
-        self._parameters = trainable_parameters(model)
+        self._around_pass, self._around_vmap, self._runs_users_code = around_pass, around_vmap, runs_users_code
+        self._parameters, self._owners = trainable_parameters(model), owners(model)
         self._autograd = PlainAutograd(self._parameters, around_backward)
         self._leaves = [get_gradient_edge(parameter).node for parameter in self._parameters.values() if can_fall_back]
         self._tape: Tape | None = None
+        self._vectorised: VectorisedPass | None = None
+        self._failed_forms: set[Hashable] = set()
 
     @contextlib.contextmanager
     def attached(self) -> Iterator[None]:
         """Patch the modules that have trainable parameters. Outside a micro-batch they compute as before."""
         name_of = {parameter: name for name, parameter in self._parameters.items()}
         inside = {module for root in self.subtrees for module in root.modules()}
-        patches = [(m, rule_for(m), names) for m, names in owners(self.model).items() if m not in inside]
+        is_vectorised = self.can_fall_back and self.layouts is None
+        patches = [(m, rule_for(m, is_vectorised), names) for m, names in self._owners.items() if m not in inside]
         for root, whole in self.subtrees.items():
             within = root.named_parameters(remove_duplicate=False)
             patches.append((root, whole, {path: name_of[value] for path, value in within if value in name_of}))
@@ -92,13 +102,15 @@ class BatchClipper:
     def accumulate(self, batch: MicroBatch, observe: Observer | None) -> None:
         if batch.alone:
             self.run_alone(batch, observe)
-        elif self.run_batched(batch, observe, may_decline=self.can_fall_back) is None:
+        elif batch.form in self._failed_forms or not self.run_batched(batch, observe, may_decline=self.can_fall_back):
+            self._failed_forms.update(filter(None, [batch.form]))
             for unit in batch.taken_apart():
                 self.run_alone(unit, observe)
 
     def run_batched(self, batch: MicroBatch, observe: Observer | None = None, may_decline: bool = False) -> Tape | None:
-        """None if the rules cannot follow this micro-batch, which is known before anything is added."""
+        """None if the rules or vmap cannot follow this micro-batch, which is known before anything is added."""
         tape, has_begun = self.open(batch), False
+        vectorised = VectorisedPass(tape, self._parameters, self._owners) if batch.form else None
 
         def begin(_: Tensor) -> None:
             nonlocal has_begun
@@ -109,19 +121,33 @@ class BatchClipper:
 
         try:
             with self.forward_pass(tape):
-                loss = self.loss(tape)
+                loss = self._vectorised_loss(tape, vectorised) if vectorised else self.loss(tape)
+            leaves = leaves_of(loss) if vectorised or self._runs_users_code else set()
+            if vectorised:
+                vectorised.expect_views_among(leaves)
             if loss.requires_grad:
                 loss.register_hook(begin)
-                with self.backward_pass(tape), self._around_backward(loss):
+                with self.backward_pass(tape), self._around_backward(leaves):
                     loss.backward()
-        except (LayoutError, BypassError):  # any other error is the user's to see
-            if has_begun or not may_decline:
+        except Exception as error:
+            is_named = isinstance(error, LayoutError | BypassError) or (vectorised and not is_out_of_memory(error))
+            if has_begun or not (may_decline and is_named):  # any other error is the user's to see
                 raise
             return None
         finally:
             self._restore()
+        if vectorised:
+            vectorised.deliver_views()
         self.close(tape, observe)
         return tape
+
+    def _vectorised_loss(self, tape: Tape, vectorised: VectorisedPass) -> Tensor:
+        self._vectorised = vectorised
+        try:
+            with self._around_vmap():
+                return self._weighted(tape, vectorised.losses(partial(self.losses.record_loss, self.model)))
+        finally:
+            self._vectorised = None
 
     def run_alone(self, batch: MicroBatch, observe: Observer | None = None) -> Tape:
         tape = self.open(batch)
@@ -186,7 +212,8 @@ class BatchClipper:
         if not self._autograd.is_running:
             raise ValueError(
                 f"Cannot train privately: a backward pass of your own reached '{name}', and its gradient would be "
-                "neither clipped nor noised. Remove the call of backward(): each private step fills .grad itself."
+                "neither clipped nor noised. Remove the call of backward(): each private step fills .grad itself. To "
+                "train another model through this one, as a GAN's generator, pass its parameters as backward(inputs=)."
             )
 
     @contextlib.contextmanager
@@ -203,8 +230,18 @@ class BatchClipper:
     ) -> object:
         if self._tape is None:
             return original(*args, **kwargs)
+        if self._vectorised:
+            return self._vectorised.layer(
+                rule, partial(Call, self._tape, module, original, names), module, original, args, kwargs
+            )
         try:
             return rule(Call(self._tape, module, original, names), *args, **kwargs)
         except Exception:
             self.failed_in = module
             raise
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    words = ("out of memory", "can't allocate memory", "_STATUS_ALLOC_FAILED")
+    is_named = isinstance(error, RuntimeError) and any(word in str(error) for word in words)
+    return is_named or isinstance(error, MemoryError | torch.OutOfMemoryError)

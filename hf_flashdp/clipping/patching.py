@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
@@ -18,6 +19,19 @@ def replaced_forward(module: nn.Module, forward: Callable[..., object]) -> Itera
             vars(module).pop("forward", None)
         else:
             module.forward = previous
+
+
+@contextlib.contextmanager
+def replaced(home: object, **functions: Callable[..., object]) -> Iterator[None]:
+    """Each of `functions` takes the place of its namesake in `home`, and gets that as its first argument."""
+    originals = {name: getattr(home, name) for name in functions if hasattr(home, name)}
+    for name, original in originals.items():
+        setattr(home, name, partial(functions[name], original))
+    try:
+        yield
+    finally:
+        for name, original in originals.items():
+            setattr(home, name, original)
 
 
 class Guard:

@@ -12,7 +12,7 @@ from ..core.draws import Record
 IGNORED_LABEL = -100
 Axis = Literal["source", "target"]
 
-_SOURCE = ("input_ids", "attention_mask", "token_type_ids", "position_ids", "shift_labels")
+_SOURCE = ("input_ids", "attention_mask", "token_type_ids", "position_ids", "shift_labels", "completion_mask")
 _TARGET = ("decoder_input_ids", "decoder_attention_mask")
 
 
@@ -66,13 +66,16 @@ class Schema:
             )
 
     def _without_source_padding(self, record: Record) -> Record:
-        """Padding on the left would let a record attend to the batch's padding. Labelled padding on the right stays."""
+        """A position under a zero mask has no label: how much padding there is may have depended on other records."""
         mask, ids = record.get("attention_mask"), record.get("input_ids")
         if not (isinstance(mask, Tensor) and isinstance(ids, Tensor) and mask.shape == ids.shape == (1, mask.numel())):
             return record
         if is_all_set(mask):
             return record
         length, along = mask.shape[1], []
+        is_by_token = self.axis(record, "labels") == "source" if "labels" in record else False
+        if is_by_token and record["labels"].shape == mask.shape:
+            record = {**record, "labels": record["labels"].masked_fill(mask == 0, IGNORED_LABEL)}
         for key, value in record.items():
             axis, shape = self.axis(record, key), getattr(value, "shape", ())
             if axis == "target" or (key == "labels" and self.labels == "whole"):
@@ -83,10 +86,7 @@ class Schema:
                 return record  # it may run along the tokens too
         real = mask[0].nonzero()[:, 0].tolist() or [0]
         # An answer's span may count from the padding's start.
-        start, stop = 0 if any(key.endswith("_positions") for key in record) else real[0], real[-1] + 1
-        for key in {"labels", "shift_labels"}.intersection(along):
-            labelled = (record[key][0] != IGNORED_LABEL).view(length, -1).any(1).nonzero()
-            stop = max(stop, int(labelled[-1]) + 1) if len(labelled) else stop
+        start, stop = 0 if any(str(key).endswith("_positions") for key in record) else real[0], real[-1] + 1
         return {key: value[:, start:stop] if key in along else value for key, value in record.items()}
 
     def _without_target_padding(self, record: Record) -> Record:
@@ -96,6 +96,9 @@ class Schema:
         along = [key for key in record if self.axis(record, key) == "target"]
         if any(getattr(record[key], "shape", None) != labels.shape for key in along):
             return record
+        if "decoder_attention_mask" in along:
+            labels = labels.masked_fill(record["decoder_attention_mask"] == 0, IGNORED_LABEL)
+            record = {**record, "labels": labels}
         stop = max((labels[0] != IGNORED_LABEL).nonzero()[:, 0].tolist(), default=0) + 1
         return {key: value[:, :stop] if key in along else value for key, value in record.items()}
 

@@ -80,6 +80,8 @@ class Tape:
         """Hand in the gradients of one use of one module."""
         group = self._arrive(gradients)
         for name, gradient in gradients.items():
+            if isinstance(gradient, Dense) and gradient.values.ndim > 3:
+                gradient = Dense(gradient.values.flatten(2), gradient.disposable)
             self._uses[name].append(gradient)
         if not self._awaited_in_group[group]:
             self._clip(group)
@@ -90,7 +92,7 @@ class Tape:
             may_wait = is_layer and isinstance(gradient, Dense) and gradient.disposable
             if not self._awaited[name] and name not in streamed and not may_wait:
                 uses = self._uses.pop(name)
-                self._measured[name] = measure(self.settings.backend, self.settings.shapes[name], uses, must_keep=True)
+                self._measured[name] = measure(self.settings.backend, self._shape(name), uses, must_keep=True)
 
     def deliver_stream(self, names: Iterable[str], stream: Stream) -> None:
         """Like `deliver`, for gradients too large to exist for the whole micro-batch at once."""
@@ -123,12 +125,21 @@ class Tape:
             self._awaited_in_group[group] -= 1
         return group
 
+    def _shape(self, name: str) -> torch.Size:
+        """A convolution's weight is taken as a matrix, and so is any other with more than two axes."""
+        shape = self.settings.shapes[name]
+        return torch.Size([shape[0], shape[1:].numel()]) if len(shape) > 2 else shape
+
+    def _total(self, name: str) -> Tensor | None:
+        total = self.settings.total_of(name)
+        return total.view(self._shape(name)) if total is not None and total.ndim > 2 else total
+
     def _clip(self, group: int) -> None:
         settings, terms, measured = self.settings, {}, {}
         self._clipped.add(group)
         for name in settings.groups[group]:
             if name in self._uses:
-                terms[name] = Term(settings.shapes[name], self._uses.pop(name), settings.total_of(name))
+                terms[name] = Term(self._shape(name), self._uses.pop(name), self._total(name))
             elif name in self._measured:
                 measured[name] = self._measured.pop(name)
         known = [part.squares for part in measured.values()] if measured else ()
@@ -137,7 +148,7 @@ class Tape:
         else:
             clipped_sum(settings.backend, list(terms.values()), self._scaling, group, slice(0, self.units), known)
         for name, part in measured.items():
-            if (total := settings.total_of(name)) is not None:
+            if (total := self._total(name)) is not None:
                 part.add_to(total, self._scaling.factors)
 
     def _clip_stream(self, group: int, held: Mapping[str, Term], known: Sequence[Tensor]) -> None:

@@ -92,25 +92,26 @@ class Snapshot:
     Guarantee: after `restore`, a pass has left no trace in the model's `Contents` or its buffers, so no record can
     reach a later one, or the saved model, through them. Dynamic RoPE's cached frequencies are the usual case.
 
-    Foreign code, which is not a known library's, could also write to a weight, and unseen if it goes through `.data`.
+    Foreign code, which is not a known library's, could also write to a weight or a large table, unseen by autograd.
     So with `has_foreign_code`, the frozen weights of its modules and the model's smallest weights are put back too.
     The others are too large to copy, and `changed_weight` finds a write to one of them.
     """
 
     def __init__(self, model: nn.Module, has_foreign_code: bool = False) -> None:
         self._contents = Contents(model)
-        self._names = {id(value): name for name, value in model.named_parameters()}
+        self._names = {id(value): name for name, value in (*model.named_parameters(), *model.named_buffers())}
         values = [value for value in self._contents.tensors.values() if _can_copy(value)]
         kept = [v for v in values if type(v) is Tensor and (v.is_floating_point() or v.numel() <= _LARGE_TABLE)]
         self._weights: list[Tensor] = []  # those that are watched and not copied
         if has_foreign_code:
-            self._weights = sorted((v for v in values if type(v) is nn.Parameter), key=lambda value: value.nbytes)
+            copied = set(map(id, kept))
+            self._weights = sorted((v for v in values if id(v) not in copied), key=lambda value: value.nbytes)
             foreign = (module for module in self._contents.modules if not origins.is_library(type(module)))
             frozen = {id(v) for module in foreign for v in module.parameters(False) if not v.requires_grad}
             totals = itertools.accumulate(value.nbytes for value in self._weights)
             kept += [v for v, n in zip(self._weights, totals, strict=True) if n <= _COPIED_BYTES or id(v) in frozen]
             copied = set(map(id, kept))
-            self._weights = [value for value in self._weights if id(value) not in copied and value.is_floating_point()]
+            self._weights = [value for value in self._weights if id(value) not in copied]
         self._kept, self._data = kept, [value.data for value in kept]
         by_kind: dict[object, list[Tensor]] = {}  # one launch copies those of one type
         for value in self._data:

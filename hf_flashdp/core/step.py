@@ -1,6 +1,6 @@
 """The private step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from . import noise
@@ -30,6 +30,7 @@ class PrivateStep:
     secret: Secret  # this process's own
     statistics: Sequence[Statistic] = ()
     add_noise: noise.AddNoise = noise.add_noise
+    before_charging: Callable[[], None] = lambda: None  # may add to the ledger what the passes were found to depend on
 
     def __call__(self, clipper: Clipper) -> None:
         """Leave a noised mean of clipped gradients in `.grad`.
@@ -54,6 +55,7 @@ class PrivateStep:
 
     def _charge_and_add_noise(self, number: int) -> None:
         plan, sigma, batch_size = self.plan, self.plan.noise_multiplier, self.plan.sampling.batch_size
+        self.before_charging()
         plan.keep_cap(self.ledger, _NAME_THE_TEACHER)
         self.ledger.spend(plan.step)
         gradient_sigma = sigma / (1 - sum(statistic.share for statistic in self.statistics)) ** 0.5

@@ -11,6 +11,7 @@ from transformers import PreTrainedModel, masking_utils
 
 from ..clipping.batches import MicroBatch
 from ..clipping.host_copies import on_host
+from ..clipping.patching import replaced
 from ..clipping.records import is_all_set
 from ..clipping.rules.call import Forward
 
@@ -23,7 +24,7 @@ _TOKEN_FIELDS = ("input_ids", "decoder_input_ids", "labels")
 @contextlib.contextmanager
 def without_stalls(runs_users_code: bool, batch: MicroBatch) -> Iterator[None]:
     """Around a pass over `batch`, which is on its device."""
-    if batch.weights.is_cpu:
+    if batch.weights.is_cpu and not batch.form:
         yield
         return
     parts = batch.alone or [batch.inputs]
@@ -53,21 +54,12 @@ def _masks_unread(counts_from_zero: bool) -> Iterator[None]:
 
     Here it gets those answers from the host. Where the host does not know, it builds the mask, which is always right.
     """
-    replacements: dict[str, Forward] = {
-        "is_tracing": _is_unreadable,
-        "_preprocess_mask_arguments": _without_a_full_mask,
-        "find_packed_sequence_indices": partial(_documents, counts_from_zero),
-    }
-    functions = vars(masking_utils)
-    originals = {name: functions[name] for name in replacements if name in functions}
-    functions.update({name: partial(replacements[name], original) for name, original in originals.items()})
-    warn = PreTrainedModel.warn_if_padding_and_no_attention_mask  # it reads the tokens, for a warning that is dropped
-    PreTrainedModel.warn_if_padding_and_no_attention_mask = lambda *_, **__: None
-    try:
+    with (
+        replaced(masking_utils, is_tracing=_is_unreadable, _preprocess_mask_arguments=_without_a_full_mask),
+        replaced(masking_utils, find_packed_sequence_indices=partial(_documents, counts_from_zero)),
+        replaced(PreTrainedModel, warn_if_padding_and_no_attention_mask=lambda *_, **__: None),  # it reads the tokens
+    ):
         yield
-    finally:
-        PreTrainedModel.warn_if_padding_and_no_attention_mask = warn
-        functions.update(originals)
 
 
 def _is_unreadable(is_tracing: Forward, value: object = None) -> bool:

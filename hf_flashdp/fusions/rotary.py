@@ -1,8 +1,6 @@
 """Rotary position embedding. Models call it as a function of their own Python module, so it is replaced there."""
 
-import contextlib
 import sys
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
@@ -17,16 +15,11 @@ _NAME = "apply_rotary_pos_emb"  # where to look; the probe decides
 _WIDEST = 512
 
 
-@contextlib.contextmanager
-def fused(model: nn.Module, ops: FusedOps) -> Iterator[None]:
-    with contextlib.ExitStack() as undo:
-        for name in {type(module).forward.__module__ for module in model.modules()}:
-            home = sys.modules.get(name)
-            original = vars(home).get(_NAME) if home else None
-            if callable(original) and _rotates_halves(original):
-                undo.callback(setattr, home, _NAME, original)
-                setattr(home, _NAME, _Replacement(original, ops))
-        yield
+def replacements(model: nn.Module, ops: FusedOps) -> dict[object, "_Replacement"]:
+    """By the Python module whose function each is to replace."""
+    homes = (sys.modules.get(name) for name in {type(module).forward.__module__ for module in model.modules()})
+    originals = {home: vars(home).get(_NAME) for home in homes if home}
+    return {home: _Replacement(ops) for home, own in originals.items() if callable(own) and _rotates_halves(own)}
 
 
 def _rotates_halves(function: Forward) -> bool:
@@ -45,18 +38,18 @@ def _rotates_halves(function: Forward) -> bool:
 class _Replacement:
     """Some models cast the result back and some do not, so its types are taken from the original."""
 
-    def __init__(self, original: Forward, ops: FusedOps) -> None:
-        self.original, self.ops = original, ops
+    def __init__(self, ops: FusedOps) -> None:
+        self.ops = ops
         self._dtypes: dict[object, tuple[torch.dtype, ...]] = {}
 
-    def __call__(self, *args: Tensor, **kwargs: object) -> object:
+    def __call__(self, original: Forward, *args: Tensor, **kwargs: object) -> object:
         if kwargs or len(args) != 4 or not self.ops.takes(*args) or not _fits(*args):
-            return self.original(*args, **kwargs)
+            return original(*args, **kwargs)
         q, k, cos, sin = args
         key = (q.dtype, k.dtype, cos.dtype, sin.dtype, torch.is_autocast_enabled(q.device.type))
         if key not in self._dtypes:
             with torch.no_grad():
-                tried = self.original(*(value.new_ones(*[1] * (value.ndim - 1), q.shape[3]) for value in args))
+                tried = original(*(value.new_ones(*[1] * (value.ndim - 1), q.shape[3]) for value in args))
             self._dtypes[key] = tuple(value.dtype for value in tried)
         return _Rotary.apply(q, k, cos, sin, self.ops, self._dtypes[key])
 

@@ -2,12 +2,13 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import PreTrainedConfig
+from transformers import BatchEncoding, PreTrainedConfig
 
 from ..clipping.records import length_of
 from ..core.draws import Record
@@ -114,20 +115,26 @@ def guessed(model: nn.Module) -> Inputs | None:
 def shaped_like(model: nn.Module, example: Record) -> Inputs:
     """With the fields, shapes and types of a real record, and none of its values."""
 
+    def made_up(key: str, value: object, length: int, generator: torch.Generator) -> Any:
+        if isinstance(value, Mapping):
+            kind = type(value) if isinstance(value, BatchEncoding) else dict
+            return kind({name: made_up(str(name), item, length, generator) for name, item in value.items()})
+        if type(value) in (list, tuple):
+            return type(value)(made_up(key, item, length, generator) for item in value)  # type: ignore[attr-defined, call-arg]
+        if not isinstance(value, Tensor):
+            return type(value)() if isinstance(value, int | float | str | bytes) else None
+        per_token = value.shape == (1, length_of(example)) and not value.is_floating_point() and value.numel() > 1
+        shape = (1, length) if per_token else tuple(value.shape)
+        if "mask" in key:
+            return torch.ones(shape, dtype=value.dtype)
+        if value.is_floating_point():
+            return torch.rand(shape, generator=generator).to(value.dtype)
+        if key.endswith("input_ids"):
+            return ordinary_tokens(model, shape, generator)
+        return torch.zeros(shape, dtype=value.dtype)
+
     def make(length: int, generator: torch.Generator) -> Record:
-        record = {}
-        for key, value in example.items():
-            if not isinstance(value, Tensor):
-                continue
-            per_token = value.shape == (1, length_of(example)) and not value.is_floating_point() and value.numel() > 1
-            shape = (1, length) if per_token else tuple(value.shape)
-            if value.is_floating_point():
-                record[key] = torch.rand(shape, generator=generator).to(value.dtype)
-            elif key.endswith("input_ids"):
-                record[key] = ordinary_tokens(model, shape, generator)
-            else:
-                record[key] = torch.full(shape, "mask" in key, dtype=value.dtype)
-        return record
+        return made_up("", example, length, generator)
 
     return Inputs(make)
 

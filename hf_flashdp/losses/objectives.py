@@ -5,6 +5,7 @@ Hugging Face's losses divide by counts over the whole batch, so in a batch each 
 
 import copy
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Self
 
@@ -14,8 +15,11 @@ from torch import Tensor, nn
 from ..clipping.host_copies import on_host
 from ..clipping.records import IGNORED_LABEL, Schema
 from ..clipping.tape import Tape
+from ..compat import is_under_vmap
 from ..core.draws import Record
 from .inputs import Inputs, guessed, is_encoder_decoder
+
+Count = int | Tensor | None  # of a record's labels. Under vmap it is a tensor
 
 
 class Objective:
@@ -24,6 +28,8 @@ class Objective:
     inputs: Inputs | None = None
     why_unbatched = ("there is no batched form of its loss", "")  # and what would allow batches
     is_classification = False
+    pads_own_loss = False  # whether the model's own loss for a record stays the same behind a mask of padding
+    most_tokens = math.inf  # in a micro-batch
     function: Callable[..., Tensor] | None = None  # the loss, if it is not the model's own
 
     def __init__(self, model: nn.Module) -> None:
@@ -43,11 +49,13 @@ class Objective:
 
     def has_labels(self, record: Record) -> bool:
         """Without any, the loss is zero. The model would make it 0 / 0."""
-        return self.label_count(record) != 0
+        return is_under_vmap() or bool(self.label_count(record) != 0)  # those without any are never vectorised
 
-    def label_count(self, record: Record) -> int | None:
-        labels = record.get("labels")
-        return int((on_host(labels) != IGNORED_LABEL).sum()) if isinstance(labels, Tensor) else None
+    def label_count(self, record: Record) -> Count:
+        if not isinstance(labels := record.get("labels"), Tensor):
+            return None
+        count = (on_host(labels) != IGNORED_LABEL).sum()
+        return count if is_under_vmap() else int(count)
 
     def row_losses(self, model: nn.Module, tape: Tape) -> Tensor:
         """One loss per row of `tape.batch`."""
@@ -91,23 +99,22 @@ class Objective:
 class Unbatched(Objective):
     """A loss that is the user's own code, such as `compute_loss`. It gets the record's own count of labels."""
 
-    function: Callable[[nn.Module, Record, int | None], Tensor]
+    function: Callable[[nn.Module, Record, Count], Tensor]
 
     def __init__(
-        self, task: Objective, function: Callable[[nn.Module, Record, int | None], Tensor], why: tuple[str, str]
+        self, task: Objective, function: Callable[[nn.Module, Record, Count], Tensor], why: tuple[str, str]
     ) -> None:
         self.task, self.function, self.why_unbatched = task, function, why
         self.schema = Schema(labels=task.schema.labels)
         self.is_classification, self.hits = task.is_classification, task.hits  # type: ignore[method-assign]
 
     def for_check(self) -> Objective:
-        """The user's code is not shown made-up records."""
         return self.task
 
     def record_loss(self, model: nn.Module, record: Record) -> Tensor:
-        if (count := self.task.label_count(record)) == 0:
+        if not self.task.has_labels(record):
             return self.task.record_loss(model, record)
-        if not isinstance(loss := self.function(model, record, count), Tensor):
+        if not isinstance(loss := self.function(model, record, self.task.label_count(record)), Tensor):
             raise ValueError(f"compute_loss returned a {type(loss).__name__}. Return the loss alone, as a tensor.")
         return loss.mean()
 

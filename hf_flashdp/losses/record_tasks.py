@@ -19,6 +19,8 @@ _SPAN = ("start_positions", "end_positions")
 class Classification(Objective):
     """The loss that the model would choose from `config.problem_type`, or failing that from the record's labels."""
 
+    pads_own_loss = True
+
     def __init__(self, model: nn.Module, given: inputs.Inputs) -> None:
         config = inputs.config_of(model)
         self.inputs, self.problem, self.count = given, config.problem_type, config.num_labels

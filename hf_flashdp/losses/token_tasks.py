@@ -15,7 +15,7 @@ from ..core.draws import Record
 from . import inputs
 from .head import FusedHead
 from .head_probe import fused_head
-from .objectives import Objective, logits_of, without_labels
+from .objectives import Count, Objective, logits_of, without_labels
 
 _LABELLED = frozenset({"input_ids", "labels"})
 
@@ -24,6 +24,7 @@ class TokenLabels(Objective):
     """Masked language modelling, and what the other tasks here share."""
 
     head: FusedHead | None = None
+    pads_own_loss = True
 
     def __init__(self, model: nn.Module) -> None:
         self.inputs = inputs.tokens(model)
@@ -102,7 +103,7 @@ class CausalLM(TokenLabels):
             record = {"labels": record["shift_labels"], **record}
         return super().record_loss(model, record)
 
-    def label_count(self, record: Record) -> int | None:
+    def label_count(self, record: Record) -> Count:
         if not length_of(record, "labels"):
             return None
         labels: Record = {key: on_host(record[key]) for key in ("labels", "shift_labels") if key in record}

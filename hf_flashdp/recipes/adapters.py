@@ -57,6 +57,8 @@ def base_of(name: str | None) -> str | None:
         raise ValueError(f"{path} names no base model. Put its name or folder there, as base_model_name_or_path.")
     if Path(base).is_absolute() and not Path(base).is_dir():
         raise ValueError(f"{name} is an adapter for {base}, which does not exist. Correct that path in {path}.")
+    if Path(base).resolve() == Path(name).resolve():
+        raise ValueError(f"{name} holds both an adapter and its base. Save the adapter into a folder of its own.")
     if Path(base, _CONFIG_NAME).is_file() or _stamp(base) != _stored(Path(name, "tokenizer_config.json")).get(
         _BASE_KEY, _stamp(base)
     ):
@@ -101,13 +103,27 @@ def continued(base: "PreTrainedModel", options: ModelOptions) -> "PeftModel":
 def put_on(base: "PreTrainedModel", name: str, is_trainable: bool = False) -> "PeftModel":
     from peft import PeftModel
 
+    from ..spending import lineage
+
     (first, folder), *others = (folders := folders_of(name)).items()
     model = PeftModel.from_pretrained(base, folder, first, is_trainable)
     for other, folder in others:
         model.load_adapter(folder, other, is_trainable)
         model.base_model.set_adapter(list(folders))
     model.name_or_path = name  # where its privacy.json is
+    # Quantising, and starting an adapter from the base's own weights, change the base in ways that round differently.
+    is_exact = getattr(model.active_peft_config, "init_lora_weights", True) in (True, False, "gaussian")
+    extras = Extras.beside(name)
+    if extras and is_exact and "quantization_config" not in extras.facts["config"] and lineage.changes_in(model):
+        raise other_base(name)
     return model
+
+
+def other_base(name: str) -> ValueError:
+    return ValueError(
+        f"{name} on its base is not the model that was trained. The base was changed, in memory before training or on "
+        "disk since. Restore it, or save the base as it was trained and name that in adapter_config.json."
+    )
 
 
 def local_base(model: "PreTrainedModel | PeftModel") -> Path | None:

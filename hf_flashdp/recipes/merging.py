@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from .. import compat
 from ..losses import inputs
-from ..run.adapter_extras import made_up_input, output_of
-from .adapters import Extras
+from ..run.adapter_extras import adapter_keys, made_up_input, output_of
+from .adapters import Extras, other_base
 
 _AS_IT_IS = "Hand over its adapter as it is."
 # Of the output's norm. The first allows for a GPU's TF32, and the second for 16-bit or quantised weights.
@@ -26,10 +27,9 @@ def merged(model: nn.Module, extras: Extras | None, name: str) -> PreTrainedMode
     given = given or made_up_input(model)
     before = output_of(model, given) if given else None
     if extras and not _is_close(before, trained, _FULL_PRECISION if extras.facts["is_float32"] else _LOW_PRECISION):
-        raise ValueError(
-            f"{name} on its base is not the model that was trained: their outputs differ. The base was changed, "
-            "before or after training. Restore it, or save the base as it was trained and name it in the adapter."
-        )
+        raise other_base(name)
+    if given and not extras:
+        _refuse_made_up_weights(model, given, before, name)
     ties = _untie(base := inputs.without_adapters(model))
     cannot = f"{name} holds a {config.peft_type.value} adapter that cannot be merged"  # type: ignore[union-attr]
     try:
@@ -47,6 +47,21 @@ def merged(model: nn.Module, extras: Extras | None, name: str) -> PreTrainedMode
         whole.config.tie_word_embeddings = whole.config.get_text_config().tie_word_embeddings = False
         whole.all_tied_weights_keys = {}
     return whole
+
+
+def _refuse_made_up_weights(model: nn.Module, given: dict[str, Tensor], output: Tensor | None, name: str) -> None:
+    """Those that neither the base nor the adapter holds were random in training, and are other ones now."""
+    adapters, saved = {*model.peft_config, "original_module"}, adapter_keys(Path(name))  # type: ignore[misc]
+    for key, weight in inputs.without_adapters(model).named_parameters():
+        if not (hasattr(weight, compat.LOADED) or key in saved or adapters & {*key.split(".")}):
+            weight.detach().neg_()
+            is_used = not _is_close(output_of(model, given), output, 1e-6)
+            weight.detach().neg_()
+            if is_used:
+                raise ValueError(
+                    f"'{key}' is neither in {name} nor in its base, so the model that was trained cannot be rebuilt. "
+                    "If that model is still in memory, save it again with save_model."
+                )
 
 
 def refuse_unless_loaded_alike(folder: Path, model: PreTrainedModel) -> None:
@@ -72,6 +87,6 @@ def _untie(base: nn.Module) -> list[tuple[str, str]]:
 def _is_close(one: Tensor | None, other: Tensor | None, share: float) -> bool:
     if one is None or other is None:
         return True
-    return one.shape == other.shape and bool(
-        (one - other).nan_to_num().norm() <= share * other.nan_to_num(0, 0, 0).norm()
-    )
+    spread = other.nan_to_num(0, 0, 0)
+    spread = spread - spread.mean() * (len(other) > 16)  # a language model's logits share a large offset
+    return one.shape == other.shape and bool((one - other).nan_to_num().norm() <= share * spread.norm())

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 from safetensors import safe_open
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 from transformers import AutoConfig, PreTrainedModel
 
@@ -54,16 +54,34 @@ def _lacking(base: PreTrainedModel, folder: Path, adapters: set[str]) -> dict[st
     with contextlib.suppress(Exception):
         size = AutoConfig.from_pretrained(base.name_or_path, local_files_only=True).get_text_config().vocab_size
         resized = [new for new in [base.config.get_text_config().vocab_size] if new != size]
-    files = folder.rglob("adapter_model.safetensors")
-    saved = {key.removeprefix("base_model.model.") for file in files for key in safe_open(file, "pt").keys()}  # noqa: SIM118
+    saved = adapter_keys(folder)
     return {
-        "weight/" + re.sub(r"\.(base_layer|token_adapter)", "", name): weight.detach().cpu().contiguous().clone()
+        _key(name): weight.detach().cpu().contiguous().clone()
         for name, weight in base.named_parameters()
         if name not in saved
         and type(weight) is nn.Parameter
         and {*adapters, "original_module"}.isdisjoint(name.split("."))
         if weight.requires_grad or not getattr(weight, compat.LOADED, False) or [*weight.shape[:1]] == (resized or None)
     }
+
+
+def adapter_keys(folder: Path) -> set[str]:
+    """The names of the weights that peft has saved there."""
+    files = folder.rglob("adapter_model.safetensors")
+    return {key.removeprefix("base_model.model.") for file in files for key in safe_open(file, "pt").keys()}  # noqa: SIM118
+
+
+def _key(name: str) -> str:
+    """A weight's name in the base without its adapter."""
+    return "weight/" + re.sub(r"\.(base_layer|token_adapter)", "", name)
+
+
+def restore(folder: Path, model: nn.Module) -> None:
+    """Put a checkpoint's extra weights into the adapted `model`."""
+    stored = load_file(path) if (path := folder / EXTRAS_NAME).is_file() else {}
+    for name, weight in inputs.without_adapters(model).named_parameters():
+        if _key(name) in stored and type(weight) is nn.Parameter:
+            weight.detach().copy_(stored[_key(name)])
 
 
 def made_up_input(model: nn.Module) -> dict[str, Tensor]:

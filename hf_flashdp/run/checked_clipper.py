@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,10 @@ from torch import nn
 
 from flashdp_kernels import LogitTransform, select_backend
 
-from ..batching import check, couplings, lone_record
+from ..batching import check, listed, lone_record, vectorising
 from ..batching.changes import Changes
 from ..batching.computed_weights import ComputedWeights
-from ..batching.permission import foreign_code
+from ..batching.permission import foreign_code, is_foreign
 from ..batching.trials import Trials
 from ..clipping.batches import Batching, MicroBatch
 from ..clipping.clipper import BatchClipper
@@ -89,11 +90,19 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
         """Whether a pass runs the user's own code, which could call a model that is no part of this one."""
         return self._is_foreign or self._job.objective.function is not None
 
+    @property
+    def _is_guarded(self) -> bool:
+        """Whether any code of the user's runs in a step, and so could write to the model."""
+        return self.may_call_others or is_foreign(self._job.records.collator)
+
     def add(self, batches: Sequence[MicroBatch], observe: Observer | None) -> None:
         for batch in batches if self._job.count_tokens else ():
             self._job.count_tokens(batch)  # type: ignore[misc]
+        self._snapshot.restore()  # after the collator
         self._job.layout.accumulate(self._clipper, batches, self._filler, observe)
         scope.refuse_written_weights(self._snapshot, self._job.model, self._job.account)
+
+    def before_charging(self) -> None:
         if self._must_pool:  # it makes the host wait for the device, so only if a teacher may have been found
             self._job.account.pool()
 
@@ -117,7 +126,7 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
         self._follow_changes()
         for other in self._called:  # it may have been trained further since the last step
             job.account.inherit(other)
-        with hidden_hooks(self._trainable.values()) as hooks, modes.uncompiled(self._is_compiled):
+        with hidden_hooks(self._trainable.values()) as hooks, modes.uncompiled(self._is_compiled), self._fusions():
             _set_forwards(self._patched)
             try:
                 self._snapshot.take()
@@ -150,7 +159,7 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
 
     def _watch(self) -> None:
         model = self._job.model
-        self._changes, self._snapshot = Changes(model, self._is_foreign), Snapshot(model, self._is_foreign)
+        self._changes, self._snapshot = Changes(model, self._is_foreign), Snapshot(model, self._is_guarded)
         self._computed_weights = ComputedWeights(model)
 
     def _check(self) -> None:
@@ -161,26 +170,29 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
         if layout.splits_model and layout.runs_whole_model:  # a tracker's hook may be on the first process alone
             foreign = next(filter(None, world.gather(foreign)), None)
         self._is_foreign, self._is_compiled = foreign is not None, modes.is_compiled(model)
+        self._drop_others: Any = contextlib.nullcontext
+        if not layout.splits_model:
+            own = set(self._trainable.values())
+            self._drop_others = partial(scope.dropping_other_gradients, own, not job.knows_optimizer)
+        guard = partial(scope.putting_others_back, set(model.modules()), self._count_called)
         with contextlib.ExitStack() as patches:
-            if not self._is_reference:
-                patches.enter_context(shortcuts(model, self.settings.backend))
-            quiet = scope.private_scope(job.plan.privacy.log_raw_train_metrics)  # warnings about made-up records
-            with hidden_hooks(self._trainable.values()), modes.uncompiled(self._is_compiled), without_cudnn(), quiet:
-                self.path = path = self._fastest_path(foreign)
-            self._announce()
-            layout.reshard()
-            self._batching, self._filler = path.batching, None
-            if layout.splits_model:
-                self._filler = path.batching.stack([[path.objective.made_up(5, torch.Generator())]]).weightless()
-            if path.layouts:
-                path.layouts.is_learning = False
             with hidden_hooks(self._trainable.values()), modes.uncompiled(self._is_compiled):
-                warm_up(job, path, self.settings, self._filler, self._is_foreign)
-            around_backward: Any = contextlib.nullcontext
-            if self.may_call_others and not layout.splits_model:
-                own = set(self._trainable.values())
-                around_backward = partial(scope.dropping_other_gradients, own, not job.knows_optimizer)
-            guard = partial(scope.putting_others_back, set(model.modules()), self._count_called)
+                # Its warnings are about made-up records.
+                with without_cudnn(), scope.private_scope(job.plan.privacy.log_raw_train_metrics):
+                    choose = guard(self._fastest_path, is_a_pass=True) if self.may_call_others else self._fastest_path
+                    self.path = path = choose(foreign, patches)
+                self._announce()
+                layout.reshard()
+                self._batching, self._filler = (
+                    dataclasses.replace(path.batching, size=min(path.batching.size, self._size)),
+                    None,
+                )
+                if layout.splits_model:
+                    self._filler = path.batching.stack([[path.objective.made_up(5, torch.Generator())]]).weightless()
+                if path.layouts:
+                    path.layouts.is_learning = False
+                with self._fusions():
+                    warm_up(job, path, self.settings, self._filler, self._is_guarded)
             self._clipper = BatchClipper(
                 model,
                 path.objective.wrapped(guard),
@@ -190,8 +202,10 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
                 path.batching.can_fall_back,
                 path.layouts,
                 lambda: self._snapshot.restore(),
-                around_backward,
+                self._drop_others,
                 partial(without_stalls, self.may_call_others),
+                path.generators.untouched if path.generators else contextlib.nullcontext,
+                self.may_call_others,
             )
             if self._is_reference:
                 self._clipper = Reference(job, path.objective.wrapped(guard), self.settings)  # type: ignore[assignment]
@@ -208,43 +222,77 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
     def _has_units(self) -> bool:
         return self._job.plan.privacy.privacy_unit_column is not None
 
-    def _fastest_path(self, foreign: str | None) -> check.Path:
-        job, model, objective = self._job, self._job.model, self._job.objective
-        pad = inputs.pad_token_id(model)
-        batching = Batching(objective.schema, self._size, pad, can_fall_back=not job.layout.splits_model)
-        if self._is_reference and job.layout.splits_model:
-            raise ValueError(f"dp_backend='reference' does not work with {job.layout.name}. Use data parallel.")
-        if not job.layout.runs_whole_model:
-            return _unchecked_path(model, objective, batching, foreign)
-        trials = Trials(model, self.settings, job.autocast, job.layout.gathered_dtype is not None, self._is_foreign)
+    def _fastest_path(self, foreign: str | None, patches: contextlib.ExitStack) -> check.Path:
+        """The fusions join `patches` if the path has a use for them."""
+        job, model, objective, layout = self._job, self._job.model, self._job.objective, self._job.layout
+        pad, is_vouched = inputs.pad_token_id(model), job.plan.privacy.records_are_independent
+        batching = Batching(
+            objective.schema, self._size, pad, objective.most_tokens, can_fall_back=not layout.splits_model
+        )
+        if self._is_reference and layout.splits_model:
+            raise ValueError(f"dp_backend='reference' does not work with {layout.name}. Use data parallel.")
+        reason = listed.why_unlisted(model, job.autocast, is_vouched)
+        if not reason and foreign and not is_vouched:
+            remedy = "If it keeps the records of a batch apart, records_are_independent=True allows padded batches"
+            reason = listed.Reason(f"{foreign} is not the code of a library that hf_flashdp knows", remedy)
+        if not reason and objective.inputs is None:
+            reason = listed.Reason(*objective.why_unbatched)
+        self._fusions: Callable[[], Any] = contextlib.nullcontext
+        if layout.splits_model or not (reason or self._is_reference):
+            self._fusions = patches.enter_context(shortcuts(model, self.settings.backend))
+        if not layout.runs_whole_model:
+            return _unchecked_path(model, objective, batching, foreign, reason)
+        needs_autocast = layout.gathered_dtype is not None
+        trials = Trials(
+            model, self.settings, job.autocast, needs_autocast, self._is_foreign, self._drop_others, self._is_guarded
+        )
+        shaped = functools.cache(lambda: inputs.shaped_like(model, job.example()))
         if (checked := objective.for_check()).inputs:
             lone_record.examine(trials, checked.made_up(5, torch.Generator()), partial(checked.record_loss, model))
         else:
-            record = inputs.shaped_like(model, job.example()).make(5, torch.Generator())
-            lone_record.examine(trials, record, partial(inputs.call_with_what_it_takes, model))
+            lone_record.examine(
+                trials, shaped().make(5, torch.Generator()), partial(inputs.call_with_what_it_takes, model)
+            )
         if self._is_reference:
-            return check.plain_autograd(objective, batching, None)
-        unvouched = None if job.plan.privacy.records_are_independent else foreign
-        return check.fastest_path(trials, objective, batching, self._has_units, unvouched)
+            return check.alone(objective, batching, None)
+        is_listed = not (reason or foreign)
+        with self._fusions():
+            if not reason and not (reason := (path := check.padded(trials, objective, batching)).reason):
+                return path
+            if layout.splits_model:
+                return check.by_rules(trials, objective, batching, reason, self._has_units)
+        patches.close()
+        self._fusions = contextlib.nullcontext
+        if is_listed and objective.pads_own_loss:
+            path = vectorising.vectorised(trials, objective, batching, check.made_up(model, objective), reason, True)
+            if path.generators:
+                return path
+        make, generator = (
+            objective.made_up if objective.inputs and not objective.function else shaped().make,
+            torch.Generator(),
+        )
+        return vectorising.vectorised(trials, objective, batching, [make(5, generator) for _ in range(3)], reason)
 
     def _announce(self) -> None:
         path, layout = self.path, self._job.layout
         if path.reason is None or path.reason in self._announced:
             return
         self._announced.add(path.reason)
-        why, remedy, is_a_coin = path.reason
+        why, remedy, is_a_coin, _ = path.reason
         is_plain_autograd = not path.batching.schema.required
         if layout.splits_model and (is_plain_autograd or is_a_coin or not layout.runs_whole_model):
             raise ValueError(
                 f"Cannot train this model privately with {layout.name}: {why}. "
                 "Use data parallel, without fsdp or pipeline_stages."
             )
-        if self._size > 1 or self._has_units or is_plain_autograd:
+        if not path.generators or "input_ids" in self._job.objective.for_check().schema.required:  # else none is faster
             remedy = remedy or "That gives the same result, more slowly on short records"
             say(f"records will pass through this model {path.description}, because {why}. {remedy}.")
 
 
-def _unchecked_path(model: nn.Module, objective: object, batching: Batching, foreign: str | None) -> check.Path:
+def _unchecked_path(
+    model: nn.Module, objective: object, batching: Batching, foreign: str | None, reason: listed.Reason | None
+) -> check.Path:
     """No process of a pipeline can run the whole model, so it must be the GPT-2 or Llama that transformers ships."""
     if foreign:
         raise ValueError(
@@ -253,7 +301,7 @@ def _unchecked_path(model: nn.Module, objective: object, batching: Batching, for
     head = model.get_submodule("lm_head")
     assert isinstance(head, nn.Linear) and isinstance(objective, CausalLM)
     fused = objective.with_head(FusedHead(head, owners(model).get(head, {}), LogitTransform()))
-    return check.Path(fused, batching, reason=couplings.couples_records(model))
+    return check.Path(fused, batching, reason)
 
 
 Forwards = list[tuple[dict[str, Any], object]]  # each module's attributes, and the `forward` among them, if any

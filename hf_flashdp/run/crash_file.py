@@ -14,7 +14,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..notices import say
-from ..parallel import world
 
 _PRIVATE = "It may quote records: keep it private."
 
@@ -23,8 +22,7 @@ _PRIVATE = "It may quote records: keep it private."
 def _path(process: int, thread: int) -> Path:
     """Each has its own. A process that crashes can say nothing more, so the place is told beforehand."""
     path = Path(tempfile.gettempdir(), f"hf_flashdp-{secrets.token_hex(8)}.log")
-    others = ", or for another process in a file of a like name" * (world.size() > 1)
-    say(f"if this process crashes, the cause will be in {path}{others}. {_PRIVATE}")
+    say(f"if this process crashes, the cause will be in {path.with_name('hf_flashdp-*.log')}. {_PRIVATE}")
     return path
 
 

@@ -13,9 +13,10 @@ from accelerate.utils import extract_model_from_parallel
 from torch import Tensor, nn
 from torch.utils.data import default_collate
 
+from ..clipping import forms
 from ..core.draws import Record
 from ..losses import inputs
-from ..losses.objectives import Objective, Unbatched
+from ..losses.objectives import Count, Objective, Unbatched
 from ..losses.per_example import PerExample, PerExampleLoss
 from ..losses.tasks import task_of
 from ..parallel import world
@@ -63,13 +64,31 @@ def autocast_of(mixed_precision: str | None) -> torch.dtype | None:
 
 def collated(collator: Collator | None, may_be_anything: bool, rows: list[Any]) -> object:
     """One row as a batch of one. With `may_be_anything`, it need not be a mapping."""
-    batch = collator(rows) if collator else default_collate([_with_tensors(row) for row in rows])
+    batch = collator(rows) if collator else _batch_of_one(*rows)
     if not (isinstance(batch, Mapping) or may_be_anything):
         raise ValueError(
             f"A batch is a {type(batch).__name__}, so the model cannot be called with its fields. Pass "
             "compute_loss=, a function (model, batch) -> loss, or use rows that are dicts."
         )
     return batch if isinstance(batch, Mapping) else {_WHOLE: batch}
+
+
+def _batch_of_one(row: Any) -> object:
+    """What torch's collator gives. For plain tensors it would take longer than a small model's pass."""
+    if type(row) is tuple and all(type(value) is Tensor for value in row):
+        return [torch.unsqueeze_copy(value, 0) for value in row]
+    if type(row) is dict and all(type(value) is Tensor for value in row.values()):
+        return {key: torch.unsqueeze_copy(value, 0) for key, value in row.items()}
+    return default_collate([_with_tensors(row)])
+
+
+def usual_micro_batch(model: nn.Module, example: Record) -> int:
+    """8, and up to 256 where the model and a record are both small. A text's length is private, and says little."""
+    if any(isinstance(module, nn.Embedding) for module in model.modules()) and "input_ids" in example:
+        return 8
+    elements = sum(value.numel() for value in forms.taken_apart(example)[1])
+    weights = sum(parameter.numel() for parameter in model.parameters())
+    return max(8, min(256, 2**25 // max(1, weights), 2**17 // max(1, elements)))
 
 
 def _with_tensors(row: object) -> object:
@@ -94,7 +113,7 @@ def objective_of(model: nn.Module, compute_loss: ComputeLoss | None, per_example
 
     trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
 
-    def record_loss(model: nn.Module, record: Record, _: int | None) -> Tensor:
+    def record_loss(model: nn.Module, record: Record, _: Count) -> Tensor:
         loss = compute_loss(model, record.get(_WHOLE, record))
         if any(parameter.grad is not None for parameter in trainable):
             raise ValueError("compute_loss runs a backward pass. Remove the call of backward(), and return the loss.")

@@ -48,13 +48,14 @@ class PrivateRun:
         batch_size: B, the expected size of a draw over all processes.
         steps: the run's length. Give this or `epochs`.
         epochs: the run's length in epochs, each of ⌈N / B⌉ steps.
-        micro_batch_size: the most records in one pass. It changes memory and speed, and not the result.
+        micro_batch_size: the most records in one pass. It changes memory and speed, and not the result. The default is
+            8, and up to 256 for a small model on records that are not texts.
         data_collator: makes a batch from a list of one row. The default is torch's, with lists of numbers made
             tensors. No column is dropped for you.
         compute_loss: `(model, batch) -> loss` for a batch of one record on the model's device, in place of
             `model(**batch).loss`.
         per_example_loss: `(outputs, labels) -> Tensor[batch]`, with the labels under "labels". Unlike `compute_loss`,
-            it lets records share a pass.
+            it lets a listed model take padded batches.
         mixed_precision: "no", "bf16" or "fp16". The default is accelerate's setting.
         num_workers: processes that read the records.
         output_dir: the run's folder, for its checkpoints. The count of steps is written there before each turn.
@@ -71,7 +72,7 @@ class PrivateRun:
         batch_size: int,
         steps: int | None = None,
         epochs: float | None = None,
-        micro_batch_size: int = 8,
+        micro_batch_size: int | None = None,
         data_collator: own_loop.Collator | None = None,
         compute_loss: own_loop.ComputeLoss | None = None,
         per_example_loss: PerExampleLoss | None = None,
@@ -82,7 +83,13 @@ class PrivateRun:
         resume_from_checkpoint: str | Path | bool | None = None,
     ) -> None:
         compat.verify("transformers")
-        _refuse_bad_settings(privacy_args, steps, epochs, batch_size=batch_size, micro_batch_size=micro_batch_size)
+        _refuse_bad_settings(
+            privacy_args,
+            steps,
+            epochs,
+            batch_size=batch_size,
+            micro_batch_size=8 if micro_batch_size is None else micro_batch_size,
+        )
         model, privacy, column = own_loop.plain_model(model), privacy_args, privacy_args.privacy_unit_column
         problems = refusals.dataset_problems(dataset, "dataset"), refusals.collator_problems(data_collator)
         refusals.refuse(*problems, refusals.model_problems(model))
@@ -107,6 +114,9 @@ class PrivateRun:
         objective = own_loop.objective_of(model, compute_loss, per_example_loss)
         autocast = own_loop.autocast_of(mixed_precision)
         loading = {"num_workers": num_workers, "pin_memory": device.type == "cuda"}
+        if micro_batch_size is None:
+            with private_scope():
+                micro_batch_size = own_loop.usual_micro_batch(model, records.first())
         self._job = Job(
             plan, model, records, objective, run.layout, run.account, int(micro_batch_size), autocast, loading
         )

@@ -25,8 +25,9 @@ def write_model(model: nn.Module, ledger: Ledger, write: Fill, whole: Mapping[st
     fingerprint = lineage.fingerprint_of(model.named_parameters() if whole is None else whole.items())
     with lineage.saved_with(model, ledger, fingerprint):
         write(draft)
-        if hasattr(model, "peft_config"):
-            adapter_extras.write(draft, model, whole)
+        adapted = next((module for module in model.modules() if hasattr(module, "peft_config")), None)
+        if adapted is not None and any(draft.rglob("adapter_config.json")):  # it may lie within a wrapper
+            adapter_extras.write(draft, adapted, whole)
 
 
 def save(folder: Path, statement: Statement, fill: Fill, model: nn.Module, logs: plot.Logs = ()) -> None:

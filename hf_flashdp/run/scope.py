@@ -13,7 +13,7 @@ import os
 import sys
 import warnings
 import weakref
-from collections.abc import Callable, Collection, Iterator, Set
+from collections.abc import Callable, Iterator, Set
 from typing import Any, TextIO
 
 import torch
@@ -22,7 +22,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 from .. import notices
 from ..batching.permission import foreign_code
-from ..batching.trials import graph_of
+from ..clipping.patching import replaced
 from ..core.ledger import Charge, Ledger, new_id
 from ..core.state import Snapshot
 from ..spending.account import Account
@@ -58,8 +58,12 @@ def silence_worker(_: int) -> None:
 def _silence(undo: contextlib.ExitStack, sink: int) -> None:
     undo.callback(logging.disable, logging.root.manager.disable)
     logging.disable(sys.maxsize)
-    undo.callback(setattr, warnings, "showwarning", warnings.showwarning)
-    warnings.showwarning = lambda *_, **__: None
+    # A warning that is given only once must not be used up here: that it is missing later would tell of a record.
+    undo.callback(setattr, warnings, "filters", warnings.filters)
+    warnings.filters = [("ignore", None, Warning, None, 0), *warnings.filters]
+    undo.enter_context(replaced(warnings, showwarning=_nothing))
+    undo.enter_context(replaced(logging.Logger, warning_once=_nothing, info_once=_nothing))
+    undo.enter_context(replaced(sys.modules.get("tqdm.notebook"), display=_nothing))  # a widget needs no stream
     streams = [stream for stream in (sys.stdout, sys.stderr, sys.__stdout__, sys.__stderr__) if stream is not None]
     _flush(streams)
     for descriptor in (1, 2):  # for compiled code, and for whoever kept the original streams
@@ -70,6 +74,10 @@ def _silence(undo: contextlib.ExitStack, sink: int) -> None:
     undo.callback(_flush, streams)
     undo.enter_context(contextlib.redirect_stdout(undo.enter_context(_Muted(sys.stdout))))
     undo.enter_context(contextlib.redirect_stderr(undo.enter_context(_Muted(sys.stderr))))
+
+
+def _nothing(*_: object, **__: object) -> None:
+    pass
 
 
 def _flush(streams: list[TextIO]) -> None:
@@ -138,10 +146,9 @@ def putting_others_back(
 
 
 @contextlib.contextmanager
-def dropping_other_gradients(own: Collection[Tensor], must_refuse: bool, loss: Tensor) -> Iterator[None]:
+def dropping_other_gradients(own: Set[Tensor], must_refuse: bool, leaves: Set[Tensor]) -> Iterator[None]:
     """Around a backward pass: a tensor that is not one of the model's parameters keeps no raw gradient."""
-    nodes = graph_of(loss)
-    others = [leaf for node in nodes if (leaf := getattr(node, "variable", None)) is not None and leaf not in own]
+    others = list(leaves - own)
     if must_refuse and any(isinstance(leaf, nn.Parameter) for leaf in others):
         raise ValueError(
             "Cannot train privately: the loss depends on a trainable parameter that is not the model's, which would be "

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 import torch
 
 from .. import compat
-from ..batching.trials import is_out_of_memory
+from ..clipping.clipper import is_out_of_memory
 from ..clipping.hub_kernels import without_hub_kernels
 from ..clipping.tape import ClipSettings
 from ..core.draws import Draws
@@ -78,7 +78,10 @@ def steps_of(job: Job, bounds: Bounds) -> Iterator[Steps]:
         statistics = _statistics(job, clipper.settings, ledger.steps_taken)
         secret = Secret.from_seed(privacy.insecure_seed)
         yield Steps(
-            job, PrivateStep(plan, draws, layout, ledger, secret, statistics, clipper.add_noise), clipper, marker
+            job,
+            PrivateStep(plan, draws, layout, ledger, secret, statistics, clipper.add_noise, clipper.before_charging),
+            clipper,
+            marker,
         )
 
 

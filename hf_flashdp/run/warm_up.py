@@ -22,7 +22,7 @@ def warm_up(job: Job, path: Path, settings: ClipSettings, filler: MicroBatch | N
     backend = settings.backend
     if backend.tests_itself:
         say("compiling the Triton kernels that this run needs, and testing each against PyTorch. It may take a minute.")
-        if job.layout.runs_whole_model and path.objective.for_check().inputs:
+        if job.layout.runs_whole_model and path.objective.for_check().inputs and not path.generators:
             _pass_made_up_records(job, path, settings, filler, has_foreign_code)
     if not backend.failures:
         return

@@ -133,10 +133,10 @@ def _resumable(checkpoint: Path, unit: str, layout: str, global_step: int) -> st
             f"Cannot resume: the checkpoint's optimizer state is laid out for {statement.layout}, and this run "
             f"uses {layout}. Launch it as before."
         )
-    if not reader.holds_weights_of(checkpoint, statement):
+    if odd := ", ".join(reader.other_weights(checkpoint, statement)):
         raise ValueError(
             f"Cannot resume: the weights in {checkpoint} are damaged, or are not those that its "
-            f"{storage.REPORT_NAME} describes. Restore them, or resume from another checkpoint."
+            f"{storage.REPORT_NAME} describes: {odd}. Restore them, or resume from another checkpoint."
         )
     if changed := reader.changed_files(checkpoint, statement):
         say(f"{', '.join(changed)} in {checkpoint} changed or went after it was saved.")

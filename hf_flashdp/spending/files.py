@@ -9,7 +9,8 @@ from pathlib import Path
 
 def is_weights(name: str) -> bool:
     """Whether a file of this path holds weights, or the index of their shards."""
-    return bool(re.search(r"(^|/)(model.*\.safetensors.*|pytorch_model.*\.bin.*|adapter_(model|extras)\..*)$", name))
+    stem = r"(pytorch_|adapter_)?model(-[^/]*)?|adapter_extras"
+    return bool(re.search(rf"(^|/)({stem})\.(safetensors|bin)(\.index\.json)?$", name))
 
 
 def weight_files(folder: Path) -> set[str]:

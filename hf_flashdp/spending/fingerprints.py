@@ -45,8 +45,9 @@ def _sums_in(path: Path) -> Iterator[tuple[Sequence[int], int]]:
             yield entry["shape"], sum(int(part.view("<i2").sum(dtype=np.int64)) for part in parts)
 
 
-def changes(recorded: Fingerprint, now: Fingerprint) -> list[Charge]:
+def changes(recorded: Fingerprint, now: Fingerprint, may_have_more: bool = True) -> list[Charge]:
     """One charge if the weights differ from those that were recorded, and otherwise none."""
     pairs = ((recorded[shape], now[shape]) for shape in recorded.keys() & now.keys())
     is_changed = any(old[0] == new[0] and old[1] != new[1] for old, new in pairs)
+    is_changed |= bool(recorded) and not (may_have_more or now.keys() <= recorded.keys())
     return [Charge(short_hash(sorted(recorded.items())), "change")] if is_changed else []

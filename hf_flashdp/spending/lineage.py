@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedConfig
 from transformers.utils import cached_file
 
+from .. import compat
 from ..core.ledger import Charge, Ledger
 from . import fingerprints, reader
 from .fingerprints import Fingerprint
@@ -71,7 +72,7 @@ def history_of(name: str, model: nn.Module) -> Ledger:
     """Whatever went into `model`, which has just been loaded from `name`. An adapter's base has a history too."""
     stored = (charge for source in {(name, None), *sources(model)} for charge in stored_at(*source))
     has_hashes = Path(name, REPORT_NAME).is_file()  # which say more than a fingerprint
-    return carried_by(model) | stored | ([] if has_hashes else changes_in(model))
+    return carried_by(model) | stored | ([] if has_hashes else changes_in(model) + reader.changes_in_files(Path(name)))
 
 
 def fingerprint_of(weights: Iterable[tuple[str, Tensor]]) -> Fingerprint:
@@ -93,7 +94,11 @@ def changes_in(model: nn.Module) -> list[Charge]:
     """
     marks = _marks(model) or _loaded(model) if len(_marks(model)) <= 1 else []
     recorded = [fingerprint for data in marks if (fingerprint := reader.parsed(data)[1])]
-    now = fingerprint_of(model.named_parameters()) if recorded else {}
+    weights = list(model.named_parameters())
+    if not _marks(model) and any(hasattr(value, compat.LOADED) for _, value in weights):  # a new head is no change
+        adapters = {*getattr(model, "peft_config", ())}
+        weights = [(n, value) for n, value in weights if hasattr(value, compat.LOADED) or adapters & {*n.split(".")}]
+    now = fingerprint_of(weights) if recorded else {}
     return [charge for fingerprint in recorded for charge in fingerprints.changes(fingerprint, now)]
 
 

@@ -22,12 +22,12 @@ def statement_in(folder: Path, way_out: str = "Restore the file.") -> Statement 
     return storage.read_statement(folder, way_out) if (folder / REPORT_NAME).is_file() else None
 
 
-def holds_weights_of(folder: Path, statement: Statement) -> bool:
-    """Whether every weight that would be loaded from the folder is the statement's. Early formats have no hashes."""
+def other_weights(folder: Path, statement: Statement) -> list[str]:
+    """Those that would be loaded from the folder, and are not the statement's. Early formats have no hashes."""
     if (hashes := statement.weights) is None:
-        return True
+        return []
     present = weight_files(folder) | {name for name in hashes if (folder / name).is_file()}
-    return all(name in hashes and hash_of(folder / name) == hashes[name] for name in present)
+    return sorted(name for name in present if hash_of(folder / name) != hashes.get(name))
 
 
 def parsed(data: object) -> tuple[Ledger, fingerprints.Fingerprint]:
@@ -45,6 +45,15 @@ def _configured(folder: Path) -> list[tuple[Ledger, fingerprints.Fingerprint]]:
     return [parsed(slot[KEY]) for slot in (storage.load(folder / "config.json"), adapter) if KEY in slot]
 
 
+def changes_in_files(folder: Path) -> list[Charge]:
+    """For a folder without a statement, as after `save_pretrained`. A new head or adapter may have been trained too."""
+    found, base = _configured(folder), storage.load(folder / "adapter_config.json").get("base_model_name_or_path")
+    if not found and isinstance(base, str) and base and history_in(Path(base), checks_weights=False):
+        return [Charge(short_hash(folder.resolve()) + "+", "change")]
+    now = fingerprints.of_files(folder) if found else {}
+    return [charge for _, recorded in found for charge in fingerprints.changes(recorded, now, may_have_more=False)]
+
+
 def history_in(folder: Path, checks_weights: bool = True) -> Ledger:
     """All that the folder's statement and configurations count. There is no total if its weights do not match."""
     try:
@@ -52,7 +61,7 @@ def history_in(folder: Path, checks_weights: bool = True) -> Ledger:
     except ValueError:
         return _untraced(folder.resolve())
     history = Ledger(charge for charges, _ in _configured(folder) for charge in charges)
-    if statement and checks_weights and not holds_weights_of(folder, statement):
+    if statement and checks_weights and other_weights(folder, statement):
         history.add(_untraced(folder.resolve()))
     return history | (statement.ledger if statement else ())
 
@@ -95,8 +104,9 @@ def checked(folder: Path) -> Statement:
         raise ValueError(f"{folder} holds no weights. Name the folder of a saved model.")
     history, way_out = history_in(folder, False), "Its ε says nothing of them. Restore the folder as it was saved."
     if stated:
-        if not (holds_weights_of(folder, stated) and all((folder / name).is_file() for name in listed or ())):
-            raise ValueError(f"The weights in {folder} are not those that {path} was written for. {way_out}")
+        missing = [name for name in listed or () if not (folder / name).is_file()]
+        if odd := ", ".join(missing + other_weights(folder, stated)):
+            raise ValueError(f"The weights in {folder} are not those that {path} was written for: {odd}. {way_out}")
         if not stated.ledger.includes(history):
             raise ValueError(f"The weights in {folder} carry a history that {path} does not count. {way_out}")
         total, computed = stated.figures.total_epsilon, stated.covering(()).figures
@@ -104,9 +114,8 @@ def checked(folder: Path) -> Statement:
         is_close = total is None or math.isclose(total, computed.total_epsilon or 0, rel_tol=0.02)
         if not is_close or stated.figures.total_delta not in (None, computed.total_delta):
             raise ValueError(f"The total in {path} is not what its history adds up to. Restore the file.")
-    else:  # as after `save_pretrained`
-        for _, recorded in _configured(folder):
-            history.add(fingerprints.changes(recorded, fingerprints.of_files(folder)))
+    else:
+        history.add(changes_in_files(folder))
     for config in folder.glob("**/adapter_config.json"):
         is_own = config.parent == folder or config.relative_to(folder).as_posix() in ((stated and stated.files) or ())
         if is_own and isinstance(base := storage.load(config).get("base_model_name_or_path"), str) and base:
@@ -131,7 +140,9 @@ def uncovered(folder: Path, statement: Statement) -> list[str]:
     for name in set(files_in(folder)).difference(statement.files or weight_files(folder)):
         run_id = storage.load((folder / name).with_name(REPORT_NAME)).get("run_id") if "/" in name else None
         is_log = "tfevents" in name or name.endswith(("trainer_state.json", "_results.json", ".log"))
-        if (is_weights(name) or is_log or name.startswith("_previous")) and run_id != statement.ledger.run_id:
+        if (
+            is_weights(name) or ".safetensors" in name or is_log or name.startswith("_previous")
+        ) and run_id != statement.ledger.run_id:
             found.add(name.partition("/")[0])
     return sorted(found)
 

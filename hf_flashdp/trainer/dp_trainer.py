@@ -29,15 +29,15 @@ from ..core.groups import ClipGroup, partition
 from ..core.ledger import Charge, Ledger
 from ..core.plan import Plan, Sampling
 from ..core.units import Indexed, Units, unit_name
-from ..losses.objectives import Objective
+from ..losses.objectives import Count, Objective
 from ..losses.per_example import PerExample, PerExampleLoss
 from ..notices import counted, rounded_up, say
 from ..parallel import world
 from ..parallel.layout import Stock
 from ..report import card, plot
 from ..report.privacy_report import PrivacyReport
+from ..run import adapter_extras, modes, saving
 from ..run import evaluation as private_evaluation
-from ..run import modes, saving
 from ..run.job import Job
 from ..run.refusals import dataset_problems, refuse, warn_of_weak_settings
 from ..run.run import Run
@@ -175,7 +175,7 @@ class DPTrainer(Trainer):
         self._count_histories()
         plan = self._run.plan or Plan.derive(self.privacy_args, *self._plan_terms(), self._run.ledger)
         settings = {name: getattr(value := getattr(self.args, name), "value", value) for name in _CARD_SETTINGS}
-        return self._run.statement(plan, self.model, **settings)
+        return self._run.statement(plan, nn.Module() if self.model is None else self.model, **settings)
 
     def _record_release(self) -> None:
         """Every release puts the count on disk first."""
@@ -306,7 +306,8 @@ class DPTrainer(Trainer):
             knows_optimizer=True,
             count_tokens=self._tokens.add if plan.privacy.log_raw_train_metrics else None,
         )
-        self._run.open(job)
+        with self._log_filter.seeing_private_data(self.__dict__, is_raw=False):  # or made-up records would be logged
+            self._run.open(job)
         advising.advise(job, self.args, self.optimizer, state.global_step, self._loss.is_users_code())
         return self._run, self.callback_handler
 
@@ -341,11 +342,11 @@ class DPTrainer(Trainer):
             outputs = (loss, *(outputs if type(outputs) is tuple else [outputs]))
         return (loss, outputs) if return_outputs else loss
 
-    def _record_loss(self, model: nn.Module, record: Record, labels: int | None) -> Tensor:
+    def _record_loss(self, model: nn.Module, record: Record, labels: Count) -> Tensor:
         """As Trainer would call `compute_loss` if this record were the whole batch of the only process."""
-        is_counted = labels is not None and (self.model_accepts_loss_kwargs or self.compute_loss_func is not None)
-        count = torch.full((), labels or 0, device=self.args.device) if is_counted else None
-        return self.compute_loss(model, self._prepare_inputs(record), num_items_in_batch=count)
+        is_counted = self.model_accepts_loss_kwargs or self.compute_loss_func is not None
+        count = torch.full((), labels, device=self.args.device) if isinstance(labels, int) else labels
+        return self.compute_loss(model, self._prepare_inputs(record), num_items_in_batch=count if is_counted else None)
 
     def floating_point_ops(self, inputs: dict[str, Tensor]) -> int:
         return super().floating_point_ops(inputs) if self.privacy_args.log_raw_train_metrics else 0
@@ -603,3 +604,4 @@ class DPTrainer(Trainer):
         """The model is marked first: whatever fails from here on, it holds these weights."""
         self._run.account.take_on(self.model, lineage.stored_at(str(folder)))
         self._layout.restore_weights(self.model, folder, stock)
+        adapter_extras.restore(Path(folder), self.model)

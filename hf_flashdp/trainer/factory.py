@@ -5,6 +5,7 @@ methods run first, as they always did, and their calls of `super()` arrive at DP
 """
 
 import copy
+import dataclasses
 import functools
 import importlib
 import inspect
@@ -14,10 +15,15 @@ from typing import Any
 from transformers import Trainer, TrainingArguments
 
 from .. import compat
+from ..arguments import PrivacyArguments
+from ..core.draws import Records
+from ..core.randomness import Secret
+from ..core.units import Units
 from ..notices import say
+from ..parallel import world
 from ..run.refusals import dataset_problems, refuse
 from ..run.scope import private_scope
-from . import hints, refusals
+from . import hints, refusals, trl_rows
 from .dp_trainer import DPTrainer
 
 _KEYWORDS = [p for p in inspect.signature(DPTrainer.__init__).parameters.values() if p.kind is p.KEYWORD_ONLY]
@@ -35,7 +41,15 @@ def make_private(trainer_class: type[Trainer]) -> type[DPTrainer]:
     if trainer_class is Trainer or issubclass(trainer_class, DPTrainer):
         return DPTrainer if trainer_class is Trainer else trainer_class
     refuse(refusals.class_problems(trainer_class, DPTrainer))
-    name, front = trainer_class.__name__, _TRLFront if _trl_base(trainer_class) else _Front
+    name, front, bases = trainer_class.__name__, _Front, [trainer_class]
+    if base := _trl_base(trainer_class):
+        front, bases = (
+            _TRLFront,
+            [
+                *[trainer_class] * (trainer_class is not base),
+                type("Guarded", (_BeforeTRL, base), {"__module__": __name__}),
+            ],
+        )
 
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
         front.__init__(self, *args, **kwargs)
@@ -44,7 +58,7 @@ def make_private(trainer_class: type[Trainer]) -> type[DPTrainer]:
     parameters = sorted({p.name: p for p in (*own, *_KEYWORDS)}.values(), key=lambda parameter: parameter.kind)
     __init__.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     text = f"`{name}`, made private. It takes `privacy_args`, `per_example_loss` and `pipeline_stages` too."
-    return type(f"DP{name}", (front, trainer_class, _Back), {"__init__": __init__, "__doc__": text})
+    return type(f"DP{name}", (front, *bases, _Back), {"__init__": __init__, "__doc__": text})
 
 
 def private_trl_class(name: str) -> Any:
@@ -60,9 +74,9 @@ def private_trl_class(name: str) -> Any:
     return make_private(kind)
 
 
-def _trl_base(kind: type) -> str | None:
-    names = (base.__name__ for base in kind.__mro__ if base.__module__.startswith("trl."))
-    return next((name for name in names if name in refusals.KNOWN_TRL), None)
+def _trl_base(kind: type) -> type | None:
+    bases = (base for base in kind.__mro__ if base.__module__.startswith("trl."))
+    return next((base for base in bases if base.__name__ in refusals.KNOWN_TRL), None)
 
 
 class _Back(DPTrainer):
@@ -99,23 +113,47 @@ class _TRLFront(_Front):
     """TRL prepares the records in its constructor, before DPTrainer has seen any setting."""
 
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
-        name, privacy = _trl_base(type(self)), kwargs.get("privacy_args")
+        name = getattr(_trl_base(type(self)), "__name__", "")
         compat.verify(f"trl:{name}")
         if kwargs.get("per_example_loss") and name != "SFTTrainer":
             raise ValueError(f"{name} trains on TRL's loss. Leave per_example_loss out, and set loss_type.")
-        self._is_raw = getattr(privacy, "log_raw_train_metrics", False)
-        taken = partial(_without_hints, getattr(privacy, "eval_data_is_public", False))
-        super().__init__(*map(taken, args), **{key: taken(value) for key, value in kwargs.items()})
+        if not isinstance(kwargs.get("privacy_args"), PrivacyArguments):
+            raise ValueError("DPTrainer needs privacy_args, such as PrivacyArguments(target_epsilon=8).")
+        super().__init__(*args, **kwargs)
 
     def _prepare_dataset(self: Any, dataset: Any, *args: Any, **kwargs: Any) -> Any:
         """TRL's warnings quote prompts, and its progress bars count rows."""
         if "train" in (*args, *kwargs.values()):
             refuse(dataset_problems(dataset))
-        with private_scope(self._is_raw):
+        with private_scope(self._privacy_keywords["privacy_args"].log_raw_train_metrics):
             return super()._prepare_dataset(dataset, *args, **kwargs)  # type: ignore[misc]
+
+    def _records_of(self: Any, dataset: Any, units: Units, description: str) -> Records:
+        with private_scope():
+            records = super()._records_of(trl_rows.without_padding(dataset), units, description)  # type: ignore[misc]
+        return dataclasses.replace(records, collator=partial(trl_rows.collated, records.collator))
 
     def _send_telemetry(self) -> None:
         """A run on private data tells nobody about itself."""
+
+
+class _BeforeTRL:
+    """Comes after the user's subclass and before TRL's class, so it sees what TRL gets, whoever made that."""
+
+    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+        taken = partial(_without_hints, self._privacy_keywords["privacy_args"].eval_data_is_public)
+        super().__init__(*map(taken, args), **{key: taken(value) for key, value in kwargs.items()})
+
+    def _prepare_dataset(self: Any, dataset: Any, *args: Any, **kwargs: Any) -> Any:
+        stock, privacy = super()._prepare_dataset, self._privacy_keywords["privacy_args"]  # type: ignore[misc]
+        given = inspect.signature(stock).bind(dataset, *args, **kwargs).arguments
+        if given["dataset_name"] != "train" and privacy.private_eval_epsilon is None:
+            return stock(**given)
+        refuse(dataset_problems(dataset))
+        if given.get("formatting_func"):
+            key = world.from_first(lambda: Secret.from_seed(privacy.insecure_seed).key("formatting"))
+            given["formatting_func"] = partial(trl_rows.with_own_randomness, key, given["formatting_func"])
+        return trl_rows.prepared(dataset, lambda rows: stock(**given | {"dataset": rows}), privacy.privacy_unit_column)
 
 
 def _without_hints(eval_data_is_public: bool, argument: Any) -> Any:

@@ -5,15 +5,18 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..batching.permission import is_foreign
+from ..batching.listed import why_unlisted
+from ..batching.permission import foreign_code, is_foreign
 from ..core.draws import Record, Records
 from ..losses import inputs
-from ..losses.objectives import Objective, Unbatched
+from ..losses.objectives import Count, Objective, Unbatched
+from ..losses.pairs import Pairs
 from ..losses.per_example import PerExample
 from ..losses.tasks import task_of
 from ..run.scope import private_scope
 from .attributes import overriders
 
+_PAIRWISE = ("DPOTrainer.compute_loss", "RewardTrainer.compute_loss")
 _LOSS_METHODS = ("compute_loss", "_prepare_inputs")
 
 
@@ -38,20 +41,31 @@ class TrainerLoss:
 
     def is_users_code(self) -> bool:
         holders = (self._given, *map(vars, self._kind.__mro__))
-        methods = [holder.get(method) for holder in holders for method in _LOSS_METHODS]
+        methods = [holder.get(method) for holder in holders for method in (*_LOSS_METHODS, "_compute_loss")]
         return any(map(is_foreign, (*methods, self._given["compute_loss_func"], self._given["per_example_loss"])))
 
     def objective(
-        self, record_loss: Callable[[nn.Module, Record, int | None], Tensor], split: Records | None = None
+        self, record_loss: Callable[[nn.Module, Record, Count], Tensor], split: Records | None = None
     ) -> Objective:
         """With a model that is `split` over processes, one that drew less runs a made-up record, which needs labels."""
         task, per_example = task_of(model := self._given["model"]), self._given["per_example_loss"]
         if own := self.replaced_by():
             may_batch = task.inputs is not None and (self.is_users_code() or "." not in own)
             why = (f"it is trained with {own}", "per_example_loss= in its place may allow batches" * may_batch)
-            return Unbatched(task, record_loss, why)
+            unbatched = Unbatched(task, record_loss, why)
+            return self._as_pairs(unbatched) if own in _PAIRWISE and not self.is_users_code() else unbatched
         if per_example is None:
             return task
         with private_scope():
             made_up = inputs.shaped_like(model, split.first()) if split else inputs.guessed(model)
         return PerExample(task, made_up, per_example, self._given["label_names"])
+
+    def _as_pairs(self, unbatched: Unbatched) -> Objective:
+        """TRL's own figures, which raw metrics and its weighting read, come only from its own pass."""
+        given, references = self._given, list(filter(None, [self._given.get("ref_model")]))
+        if given["privacy_args"].log_raw_train_metrics or given.get("use_weighting") or given.get("aux_loss_enabled"):
+            return unbatched
+        listed = [
+            each for each in references if not (foreign_code(each) or why_unlisted(each, given["_autocast"], False))
+        ]
+        return Pairs(unbatched, given["model"], listed)

@@ -200,7 +200,10 @@ def scaled_sum(backend: Backend, gradients: Tensor) -> Results:
 
 
 def cross_entropy(backend: Backend, logits: Tensor, scale: float, cap: float) -> Results:
-    logits, labels = _MadeUp(backend).rows_like(logits, 4), torch.arange(4, device=backend.device) % logits.shape[1]
+    logits, labels = (
+        _MadeUp(backend).rows_like(logits, 4),
+        torch.arange(4, device=backend.device).clamp(max=logits.shape[1] - 1),
+    )
     losses = backend.cross_entropy(logits, labels, torch.ones(4, device=backend.device), scale, cap)
     return {"losses": losses, "logit gradients": logits}
 

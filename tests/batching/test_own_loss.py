@@ -80,8 +80,8 @@ class WrittenOut(GPT2LMHeadModel):
         return output
 
 
-@pytest.mark.parametrize(("vouched", "path"), [(False, "go one at a time\n"), (True, "go in batches\n")])
-def test_the_usual_loss_written_out_keeps_the_kernels_and_its_batches(tmp_path, capsys, vouched, path):
+@pytest.mark.parametrize(("vouched", "path"), [(False, "vectorised\n"), (True, "go in batches\n")])
+def test_the_usual_loss_written_out_has_padded_batches_only_if_vouched_for(tmp_path, capsys, vouched, path):
     torch.manual_seed(0)
     model = shaken(WrittenOut(tiny().config))
     assert_same(clipped_sum(tmp_path, model, DATA, {"records_are_independent": vouched}), reference(model, DATA, 1.0))

@@ -65,7 +65,7 @@ def test_a_global_hook_is_named_and_a_subclass_that_only_builds_is_no_stranger()
         assert foreign_code(model) == "the global hook watcher"
 
 
-def test_own_code_goes_one_at_a_time_until_it_is_vouched_for_and_the_report_is_marked(tmp_path, capsys):
+def test_own_code_is_vectorised_until_it_is_vouched_for_and_the_report_is_marked(tmp_path, capsys):
     model = with_mlp(Around(lambda self, x: self.inner(x)))
     for privacy, said in (({}, "because 'transformer.h.0.mlp' (Around) is not"), (VOUCHED, "go in batches"), ({}, "")):
         trainer = make_trainer(tmp_path, model, privacy=privacy)
@@ -121,8 +121,8 @@ def test_a_change_between_steps_is_checked_again_even_if_vouched_for(tmp_path, h
 
 
 def test_logging_saving_and_evaluating_do_not_run_the_check_again(tmp_path, monkeypatch):
-    checks, fastest_path = [], check.fastest_path
-    monkeypatch.setattr(check, "fastest_path", lambda *args: checks.append(1) or fastest_path(*args))
+    checks, padded = [], check.padded
+    monkeypatch.setattr(check, "padded", lambda *args: checks.append(1) or padded(*args))
     args = {"max_steps": 3, "logging_steps": 1, "save_strategy": "steps", "save_steps": 1, "eval_strategy": "steps"}
     for model in (tiny(), peft.get_peft_model(tiny("llama"), peft.LoraConfig(r=2))):
         make_trainer(tmp_path, model, args=args, eval_dataset=records([5], seed=1)).train()

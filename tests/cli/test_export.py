@@ -172,3 +172,25 @@ def test_a_processors_and_sentence_transformers_files_fill_the_empty_folder(tmp_
     (out := tmp_path / "out").mkdir(0o700)
     assert export(tmp_path) == 0 and out.stat().st_mode & 0o777 == 0o700
     assert set(files) < set(reader.checked(out).files) and not (out / "notes").exists()
+
+
+def test_a_base_that_was_changed_a_little_in_memory_is_refused_by_export_and_generate(tmp_path, capsys):
+    model = adapted(tmp_path)
+    model.get_base_model().model.layers[0].mlp.up_proj.weight.data[0] *= 1.02
+    trained(tmp_path, model)
+    assert export(tmp_path) == 2 == main(["generate", str(tmp_path / "run"), "--prompt", "a"])
+    assert capsys.readouterr().err.count("is not the model that was trained") == 2
+
+
+def test_a_weight_that_the_base_lacks_comes_back_on_resuming_and_without_extras_is_refused(tmp_path, capsys):
+    base, rows = base_in(tmp_path, "bert", tf.AutoModelForMaskedLM), [row | {"labels": 1} for row in records([5] * 4)]
+    models = []
+    for seed in (1, 2):
+        torch.manual_seed(seed)
+        model = tf.AutoModelForSequenceClassification.from_pretrained(base)
+        models.append(model := peft.get_peft_model(model, peft.LoraConfig(task_type="SEQ_CLS")))
+        args = {"save_strategy": "steps", "save_steps": 1}
+        make_trainer(tmp_path / "first", model, rows, {"noise_multiplier": 1.0}, args).train(seed == 2)
+    torch.testing.assert_close(*(logits(model.eval()) for model in models))
+    model.save_pretrained(tmp_path / "run")
+    assert export(tmp_path) == 2 and "'bert.pooler.dense.weight' is neither" in capsys.readouterr().err

@@ -37,6 +37,7 @@ class Unusual(nn.Module):
 
     def forward(self, input_ids, labels):
         x = self.embed(input_ids)
+        assert input_ids.max() > 0  # which vmap cannot read
         for _ in range(2):
             x = checkpoint(self._block, x, use_reentrant=True) if self.is_checkpointed else self._block(x)
         logits = self.scale * x @ self.embed.weight.T
@@ -92,8 +93,8 @@ def test_per_layer_clipping_holds_one_group_at_a_time(tmp_path, monkeypatch):
         deliver(tape, gradients)
 
     monkeypatch.setattr(Tape, "deliver", watch)
-    make_trainer(tmp_path, model, args={"label_smoothing_factor": 0.1}).train()
-    assert len(held) == 4 * len(list(model.parameters())) and max(held) == 0
+    make_trainer(tmp_path, model, args={"label_smoothing_factor": 0.1, "gradient_checkpointing": True}).train()
+    assert len(held) >= 4 * len(list(model.parameters())) and max(held) == 0
 
 
 def test_a_failed_pass_leaves_no_raw_gradient(tmp_path, monkeypatch, model):

@@ -204,6 +204,7 @@ def test_blocked_attention_matches(tmp_path, monkeypatch, kind, checkpointing):
     args = {"gradient_checkpointing": checkpointing, "use_cpu": True}
     data = records((140, 140, 130, 9))
     data[2]["attention_mask"] = [1, 1, 0] + [1] * 127  # padding alone needs no mask
+    data[2]["labels"] = [*data[2]["labels"][:2], -100, *data[2]["labels"][3:]]
     check(tmp_path, tiny(kind, max_position_embeddings=140, **dropout), data, args=args)
     assert set(calls) == {True, False}
 
@@ -236,6 +237,7 @@ def test_only_a_causal_model_gets_its_padded_batches_without_a_mask(tmp_path, mo
     data = [{**record, "attention_mask": [1] * len(record["input_ids"])} for record in records((9, 4, 12, 7, 6, 6))]
     for record in data[4:]:
         record["attention_mask"][2] = 0  # a mask that means something stays
+        record["labels"] = [*record["labels"][:2], -100, *record["labels"][3:]]
     actual = clipped_sum(tmp_path, model, data, args={"gradient_accumulation_steps": 3})
     assert_same(actual, reference(model, data, 1.0))
     assert sorted(masks) == [not is_causal, not is_causal, True]

@@ -39,7 +39,7 @@ def fused_calls(model, device, name="torch", tolerance=1e-4, **options):
     model, backend = model.to(device).train(), select_backend(name, device)
     backend.layers = Counted(backend.layers)
     expected = results(model, device, **options)
-    with shortcuts(model, backend):
+    with shortcuts(model, backend) as for_a_step, for_a_step():
         assert_same(results(model, device, **options), expected, tolerance)
     assert not any("forward" in vars(module) for module in model.modules())
     return set(backend.layers.calls) - {"gated_backward", "norm_backward"}
@@ -126,6 +126,6 @@ def test_inside_vmap_the_fusions_step_aside_and_afterwards_they_are_gone(device)
         return modeling_llama.apply_rotary_pos_emb(layer.mlp(layer.input_layernorm(x)), x, x[:, 0], x[:, 1])
 
     expected = torch.vmap(function)(x)
-    with shortcuts(model, select_backend("torch", device)):
+    with shortcuts(model, select_backend("torch", device)) as for_a_step, for_a_step():
         torch.testing.assert_close(torch.vmap(function)(x), expected)
     assert modeling_llama.apply_rotary_pos_emb is original

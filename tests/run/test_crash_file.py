@@ -37,7 +37,8 @@ def test_an_abort_in_a_step_leaves_its_cause_in_the_private_file_that_was_named(
     environment = os.environ | {"TMPDIR": str(tmp_path)}
     command = [sys.executable, "-c", ABORTS, tmp_path / "out"]
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
-    file = Path(re.search(r"the cause will be in (\S+)\. .*private", done.stderr)[1])
+    pattern = Path(re.search(r"the cause will be in (\S+)\. .*private", done.stderr)[1])
+    (file,) = pattern.parent.glob(pattern.name)
     assert done.returncode < 0 and "Jane Doe" not in done.stdout + done.stderr
     assert "Jane Doe" in file.read_text() and "in collate" in file.read_text()
     assert file.parent == tmp_path and stat.S_IMODE(file.stat().st_mode) == 0o600

@@ -1,12 +1,20 @@
 """A statement says when it no longer describes its weights, and counts what chose them."""
 
 import json
+import shutil
 
 import numpy as np
 import peft
 import pytest
 import torch
-from transformers import AutoModelForCausalLM, Trainer, TrainingArguments
+from transformers import (
+    AutoModelForCausalLM,
+    BertConfig,
+    BertForMaskedLM,
+    BertForSequenceClassification,
+    Trainer,
+    TrainingArguments,
+)
 
 from hf_flashdp import DPTrainer, PrivacyArguments, PrivateRun
 from hf_flashdp.recipes.samples_file import statement_for
@@ -122,7 +130,9 @@ def test_a_continued_search_counts_its_trials_and_every_trials_checkpoint_states
             privacy_args=PrivacyArguments(noise_multiplier=2.0, **privacy),
         )
         study = {"storage": f"sqlite:///{tmp_path}/study.db", "study_name": "rates", "load_if_exists": True}
-        return trainer.hyperparameter_search(n_trials=trials, **study)
+        best = trainer.hyperparameter_search(n_trials=trials, **study)
+        assert trainer.privacy_report().total_epsilon
+        return best
 
     search("run", 2)
     best = search("run", 1)
@@ -147,3 +157,15 @@ def test_a_loops_checkpoint_can_be_resumed_or_is_refused_at_once(tmp_path):
         next(iter(first))
         first.save_checkpoint()
     assert run(tiny(), 0.1, resume_from_checkpoint=True).global_step == 1
+
+
+def test_a_new_head_is_no_change_until_it_is_saved_outside_a_run_and_nor_is_a_users_backup(tmp_path):
+    config = BertConfig(vocab_size=67, hidden_size=16, num_hidden_layers=1, num_attention_heads=2, intermediate_size=8)
+    trained(tmp_path / "base", BertForMaskedLM(config)).save_model()
+    shutil.copy(tmp_path / "base/model.safetensors", tmp_path / "base/model.safetensors.bak")
+    model = BertForSequenceClassification.from_pretrained(tmp_path / "base")
+    report = make_trainer(tmp_path / "next", model, [row | {"labels": 1} for row in DATA]).privacy_report()
+    assert report.total_epsilon and not report.weights_changed
+    model.save_pretrained(tmp_path / "head")
+    peft.get_peft_model(model, peft.LoraConfig()).save_pretrained(tmp_path / "adapter")
+    assert all(reader.checked(tmp_path / name).figures.weights_changed for name in ("head", "adapter"))

@@ -68,9 +68,9 @@ def test_an_overridden_compute_loss_matches_and_its_logs_are_dropped(tmp_path, c
     assert capsys.readouterr().err.count("keeps between records is outside the guarantee") == 1
 
 
-def test_neftune_runs_one_record_at_a_time(tmp_path, capsys):
+def test_neftune_is_vectorised(tmp_path, capsys):
     make_trainer(tmp_path, args={"neftune_noise_alpha": 5}).train()
-    assert "one at a time, because 'transformer.wte' scales NEFTune" in capsys.readouterr().err
+    assert "vectorised, because 'transformer.wte' scales NEFTune" in capsys.readouterr().err
 
 
 def test_the_seq2seq_trainer_generates_as_stock_does(tmp_path):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from .call import Call, Forward
+from .convolution import convolution, is_plain_convolution
 from .embedding import embedding
 from .generic import deliver_rows, generic, substituted
 from .layer_norm import layer_norm
@@ -19,6 +20,7 @@ Rule = Forward  # with a `Call` as its first argument
 RecordGradients = Callable[[Any, tuple[Any, ...], Tensor], Mapping[str, Tensor]]  # the user's own types
 
 _BUILT_IN: dict[type[nn.Module], Rule] = {nn.Linear: linear, Conv1D: conv1d, nn.LayerNorm: layer_norm}
+_BUILT_IN |= {nn.Conv1d: convolution, nn.Conv2d: convolution}
 _REGISTERED: dict[type[nn.Module], Rule] = {}
 
 
@@ -38,9 +40,12 @@ def register_rule(layer_type: type[nn.Module], gradients: RecordGradients) -> No
     _REGISTERED[layer_type] = partial(_registered, gradients)
 
 
-def rule_for(module: nn.Module) -> Rule | None:
-    """None if the module cannot have one. A gradient that then reaches its parameters is refused."""
-    if type(module) in _REGISTERED:
+def rule_for(module: nn.Module, is_vectorised: bool = False) -> Rule | None:
+    """None if the module cannot have one. A gradient that then reaches its parameters is refused.
+
+    Under vmap, no code of the user's sees more than one record, so a registered rule is not used.
+    """
+    if type(module) in _REGISTERED and not is_vectorised:
         return _REGISTERED[type(module)]
     if any(parameter.requires_grad for child in module.children() for parameter in child.parameters()):
         return None
@@ -51,8 +56,17 @@ def rule_for(module: nn.Module) -> Rule | None:
         return partial(norm, found)
     for layer_type, rule in _BUILT_IN.items():
         if computes_like(module, layer_type) and own <= {"weight", "bias"} and "weight" in module._parameters:
-            return rule
+            return rule if rule is not convolution or is_plain_convolution(module) else generic
     return generic
+
+
+def feature_axes(module: nn.Module) -> int:
+    """How many of its input's last axes a layer with a rule takes together."""
+    return (
+        len(module.weight.shape) - 1
+        if isinstance(module, nn.Conv1d | nn.Conv2d)
+        else len(getattr(module, "normalized_shape", [1]))
+    )  # type: ignore[union-attr]
 
 
 def has_registered_rule(module: nn.Module) -> bool:

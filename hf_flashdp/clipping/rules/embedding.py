@@ -1,6 +1,8 @@
 """`nn.Embedding` and its subclasses, without a dense gradient per record."""
 
-from torch import Tensor
+from functools import partial
+
+from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
@@ -11,27 +13,30 @@ from .call import Call, Forward
 
 def embedding(call: Call, *args: object, **kwargs: object) -> object:
     # Subclasses shift the ids or scale the result, so their own forward runs, and only its look-up is replaced.
-    with _LookUp(call):
+    with LookUp(call.module, partial(look_up, call)):
         return call.forward(*args, **kwargs)
 
 
-class _LookUp(TorchFunctionMode):
-    """Replaces the table look-up inside an embedding's own forward."""
+def look_up(call: Call, padding: int | None, ids: Tensor) -> Tensor:
+    ids = call.by_row(ids, 0)
 
-    def __init__(self, call: Call) -> None:
+    def backward(gradient: Tensor) -> None:
+        if padding is not None:
+            gradient = gradient.masked_fill((ids == padding)[..., None], 0)
+        call.deliver(weight=lambda: Rows(call.by_unit(ids, 0).long(), call.by_unit(gradient, 1)))
+
+    return call.on_backward(functional.embedding(ids, call.constant("weight")), backward)
+
+
+class LookUp(TorchFunctionMode):
+    """Replaces the table look-up inside an embedding's own forward, by a function of `padding_idx` and the ids."""
+
+    def __init__(self, module: nn.Module, replacement: Forward) -> None:
         super().__init__()
-        self.call, self.looked_up = call, False
+        self.module, self.replacement, self.looked_up = module, replacement, False
 
     def __torch_function__(self, func: Forward, types: object, args: tuple = (), kwargs: dict | None = None) -> object:
-        call, kwargs = self.call, kwargs or {}
-        if func is not functional.embedding or args[1] is not call.module.weight or self.looked_up:
-            return func(*args, **kwargs)
+        if func is not functional.embedding or args[1] is not self.module.weight or self.looked_up:
+            return func(*args, **kwargs or {})
         self.looked_up = True
-        ids, padding = call.by_row(args[0], 0), kwargs.get("padding_idx")
-
-        def backward(gradient: Tensor) -> None:
-            if padding is not None:
-                gradient = gradient.masked_fill((ids == padding)[..., None], 0)
-            call.deliver(weight=lambda: Rows(call.by_unit(ids, 0).long(), call.by_unit(gradient, 1)))
-
-        return call.on_backward(functional.embedding(ids, call.constant("weight")), backward)
+        return self.replacement((kwargs or {}).get("padding_idx"), args[0])

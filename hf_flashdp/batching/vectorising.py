@@ -1,0 +1,94 @@
+"""Whether vmap can run a model and its loss, as far as made-up records show. Real ones that fail go alone, silently."""
+
+import dataclasses
+import gc
+import traceback
+
+import torch
+from torch import Tensor
+
+from .. import compat
+from ..clipping.batches import Batching, MicroBatch
+from ..clipping.rules import rule_for
+from ..clipping.rules.generic import generic
+from ..clipping.stacks import PaddedStacking, Stacking
+from ..core.draws import Record
+from ..core.groups import owners
+from ..losses.objectives import Objective
+from ..notices import say
+from .check import Path, alone
+from .coins import Generators
+from .listed import Reason
+from .trials import Result, Trials, raise_if_out_of_memory
+
+_MOST_DENSE_ELEMENTS = 2**28  # in one pass, of the gradients that each row has for parameters without a rule
+_REPEATS = 8  # of a pass under one seed, to find randomness that comes from nowhere that can be watched
+
+
+def vectorised(
+    trials: Trials, objective: Objective, batching: Batching, records: list[Record], reason: Reason, pads: bool = False
+) -> Path:
+    """`records` are made up, and of one shape unless it `pads` them. `reason` is why the rules cannot take batches."""
+    ruleless = (module for module in owners(trials.model) if rule_for(module, is_vectorised=True) in (None, generic))
+    dense = sum(value.numel() for module in ruleless for value in module.parameters(False) if value.requires_grad)
+    size = max(1, min(batching.size, _MOST_DENSE_ELEMENTS // max(1, dense)))
+    stacking = (PaddedStacking if pads else Stacking)(objective.schema, size, batching.pad_token_id)
+    clipper = trials.clipper(objective)
+
+    def failed(why: str) -> Path:
+        return alone(objective, batching, reason._replace(why=f"{reason.why}, and {why}"))
+
+    try:
+        with clipper.attached(), trials.without_dropout():
+            apart = Result.together([trials.run(clipper, MicroBatch.unbatched([record])) for record in records])
+            is_random = trials.has_drawn
+            _tell_if_constant(apart)
+            (batch,) = dataclasses.replace(stacking, size=len(records)).cut([[record] for record in records])
+            try:
+                together = trials.run(clipper, batch)
+            finally:
+                alive = gc.get_objects()
+                has_kept = _mend_kept_values(alive)
+            generators = Generators(alive)
+            repeats = 0 if has_kept else _REPEATS if trials.runs_users_code else 1
+            with generators.untouched():
+                again = [trials.run(clipper, batch).losses for _ in range(repeats)]
+            is_same = is_random or trials.agrees(together, apart, clipper, batch)
+    except Exception as error:
+        raise_if_out_of_memory(error)
+        return failed(f"vmap cannot run it on made-up records: {_line_of(error)}")
+    if has_kept:
+        return failed("your code keeps a tensor from a pass, which under vmap it cannot")
+    if not all(trials.same_losses(losses, together.losses) for losses in again):
+        return failed("it draws random numbers that vmap does not split among records")
+    if not is_same:
+        return failed("vmap gives a made-up record another gradient than it has alone")
+    return Path(objective, stacking, None if pads else reason, generators=generators)
+
+
+def _tell_if_constant(apart: Result) -> None:
+    if not apart.norms.any():
+        say(
+            "on made-up records the loss has no gradient, so the budget may buy only noise. It is constant or "
+            "detached. A record is alone in its batch: a loss that compares it with other records, as in-batch "
+            "negatives or Cox's do, is zero. Give each record negatives of its own."
+        )
+
+
+def _mend_kept_values(alive: list[object]) -> bool:
+    """A tensor that outlives its vmap raises at any use. Those that the user's code has kept become plain zeros."""
+    kept = [value for value in alive if type(value) is Tensor and compat.is_vmapped(value)]
+    for value in kept:
+        with torch.no_grad():
+            compat.swap_contents(value, torch.zeros(value.shape, dtype=value.dtype, device=value.device))
+    return bool(kept)
+
+
+def _line_of(error: Exception) -> str:
+    """The innermost one that is neither torch's nor ours."""
+    homes = [compat.folder_of(name) for name in ("torch", "hf_flashdp", "contextlib")]
+    frames = [
+        frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(tuple(homes))
+    ]
+    place = f" at {frames[-1].filename}:{frames[-1].lineno}" if frames else ""
+    return f"{type(error).__name__}{place} ({str(error).partition('. ')[0][:120].strip('.')})"
