@@ -61,7 +61,7 @@ test-standin: $(READY)
 FOLDER ?= runs/gpu-check
 GPU_CHECK = $(or $(wildcard $(BIN)/python),$(PYTHON)) scripts/gpu_check.py $(FOLDER) $(if $(TEXT),--text $(TEXT))
 gpu-check:
-	$(GPU_CHECK); first=$$?; $(GPU_CHECK) --second && exit $$first
+	status=0; for part in "" --second --third; do $(GPU_CHECK) $$part || status=1; done; exit $$status
 
 lint: $(READY)
 	$(BIN)/ruff check .

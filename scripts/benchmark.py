@@ -14,6 +14,9 @@ from pathlib import Path
 import torch
 
 from bench.measure import machine, measure, speed
+from bench.own_models import MODELS as OWN_MODELS
+from bench.own_models import OwnModel
+from bench.preferences import Preferences
 from bench.pretrained import FILES, Pretrained
 from bench.workloads import Workload
 
@@ -46,8 +49,10 @@ SUITES = {
         (Pretrained(BERT, "token classification", 16, 2), PAIR),
         (Pretrained(BERT, "masked LM", 16, 2, 96), PAIR),
         (Pretrained("google-t5/t5-small", "E2E generation", 16, 2), PAIR),
-        (Pretrained(GPT2, "text", 1, 2, 512, dropout=False), ["stock", "plain-autograd"]),
     ],
+    "own": [(OwnModel(name), ["private-loop", "opacus-loop-hooks", "opacus-loop-ghost"]) for name in OWN_MODELS],
+    "dpo": [(Preferences(), ["trl-dpo", "private-dpo"])],
+    "unlisted": [(dataclasses.replace(SHORT, accumulation=32), ["stock", "vectorised"])],
     "gpu": [
         *grid(["gpt2", "llama-134m"], [HALF], ["1024:1:8", "1024:4:8", "128:32:4"]),
         (f"gpt2-large:{HALF}:1024:1:8", PAIR),
@@ -77,7 +82,7 @@ SUITES = {
 def rows(runs):
     for run in runs:
         first, *others = results = run["results"]
-        pairs = [(name, first) for name in others]
+        pairs = [(first, name) if first == "private-loop" else (name, first) for name in others]
         if {"private", "same-head"} <= set(others):  # the price of privacy
             pairs = [pair for pair in pairs if pair[0] != "same-head"] + [("private", "same-head")]
         for name, baseline_name in pairs:
@@ -125,6 +130,8 @@ def plot(reports, path):
 def prepared(workload, args):
     if isinstance(workload, str):
         return Workload.parse(workload)
+    if not isinstance(workload, Pretrained):
+        return workload
     if args.tiny:
         sizes = {"micro_batch": min(workload.micro_batch, 2), "length": workload.length and 16, "layers": 1}
         workload = dataclasses.replace(workload, **sizes)

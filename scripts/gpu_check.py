@@ -2,6 +2,7 @@
 
 python scripts/gpu_check.py FOLDER                 # the checks, then speed and memory against stock Trainer
 python scripts/gpu_check.py FOLDER --second        # the train command, the price of privacy, thresholds and tests
+python scripts/gpu_check.py FOLDER --third         # speed against Opacus on small modules, and against TRL's DPO
 python scripts/gpu_check.py FOLDER --only speed    # the stages whose names contain one of these words
 python scripts/gpu_check.py FOLDER --rehearse      # every stage, tiny, on the CPU: the timings mean nothing
 
@@ -44,22 +45,26 @@ SECOND = {
     "methods": 6,
     "tests": 5,
 }
+THIRD = {"opacus": 3, "trl": 1}
 
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rehearse", action="store_true", help="on the CPU, in Triton's interpreter")
-    parser.add_argument("--second", action="store_true", help="the stages that the first command leaves out")
-    parser.add_argument("--only", nargs="+", metavar="WORD", help="choose among the stages of both commands")
+    parser.add_argument("--second", action="store_true", help="the stages of the second command")
+    parser.add_argument("--third", action="store_true", help="the stages of the third command")
+    parser.add_argument("--only", nargs="+", metavar="WORD", help="choose among the stages of all the commands")
     parser.add_argument("--text", type=Path, help="public text on which `train` pre-trains GPT-2. Default: the manual")
     parser.add_argument("--minutes", type=float, help="for everything. Default: 8.5, or 60 in a rehearsal")
     args = parser.parse_args()
-    everything = [*CHECKS, *FIRST, *SECOND]
+    everything = [*CHECKS, *FIRST, *SECOND, *THIRD]
     if args.only:
         args.stages = [name for name in everything if any(word in name for word in args.only)]
+    elif args.second or args.third:
+        args.stages = [*SECOND] * args.second + [*THIRD] * args.third
     else:
-        args.stages = list(SECOND) if args.second else everything if args.rehearse else [*CHECKS, *FIRST]
+        args.stages = everything if args.rehearse else [*CHECKS, *FIRST]
     if not args.stages:
         parser.error(f"--only matches none of {', '.join(everything)}.")
     if args.folder.is_file() or not (args.minutes is None or args.minutes > 0):
@@ -73,7 +78,7 @@ def main() -> None:
     args = parse()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the stages are stopped too
     checks = [name for name in args.stages if name in CHECKS]
-    weights = {name: weight for name, weight in (FIRST | SECOND).items() if name in args.stages}
+    weights = {name: weight for name, weight in (FIRST | SECOND | THIRD).items() if name in args.stages}
     seconds = 60 * (args.minutes or (60 if args.rehearse else 8.5))
     report = Report(args.folder, args.rehearse)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:

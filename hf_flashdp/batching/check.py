@@ -6,8 +6,8 @@ once with one record at a time, on made-up records.
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Set
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -16,7 +16,7 @@ from torch import nn
 from ..clipping.batches import Batching, MicroBatch
 from ..clipping.input_layouts import InputLayouts
 from ..clipping.patching import BypassError
-from ..clipping.rules import Rule, RuleError
+from ..clipping.rules import RuleError
 from ..core.draws import Record
 from ..losses.inputs import pad_token_id, text_config
 from ..losses.objectives import Objective, OwnLoss
@@ -36,9 +36,12 @@ class Path:
     objective: Objective
     batching: Batching
     reason: Reason | None = None  # if they do not go in padded batches
-    subtrees: Mapping[nn.Module, Rule] = field(default_factory=dict)
+    subtrees: Set[nn.Module] = frozenset()
     layouts: InputLayouts | None = None
     generators: Generators | None = None  # which a vectorised pass must not draw from
+
+    def slowed_by(self, reason: Reason | None) -> "Path":
+        return dataclasses.replace(self, reason=reason)
 
     @property
     def description(self) -> str:
@@ -62,30 +65,24 @@ def padded(trials: Trials, objective: Objective, batching: Batching) -> Path:
     path = Path(objective, dataclasses.replace(batching, needs_mask=not is_causal, longest_padded=longest))
     try:
         forms = objective.forms(model, partial(trials.call, lambda record: model(**record)))
-        if (
-            trials.has_foreign_code
-            and not objective.function
-            and own_loss.has_another_term(trials, objective, batching)
-        ):
-            return dataclasses.replace(path, reason=own_loss.ANOTHER_TERM)
+        may_have_own_loss = trials.has_foreign_code and not objective.function
+        if may_have_own_loss and own_loss.has_another_term(trials, objective, batching):
+            return path.slowed_by(own_loss.ANOTHER_TERM)
         with trials.without_dropout(), trials.with_zeros_made_random():
             records = made_up(model, objective.for_check(), _longest(trials))
             expected = Result.together([_definition(trials, path, record) for record in records])
             for form in forms:
-                if (
-                    path := _compared(trials, dataclasses.replace(path, objective=form), records, expected)
-                ).reason is None:
+                path = _compared(trials, dataclasses.replace(path, objective=form), records, expected)
+                if not path.reason:
                     break
     except Exception as error:  # real records may have what these lack, and will show any fault of the model's own
         raise_if_out_of_memory(error)
         if isinstance(error, RuleError):
             raise
         lacks_token = getattr(text_config(model), "pad_token_id", 0) is None
-        reason = Reason(
-            f"made-up batches raise {type(error).__name__}", "Setting config.pad_token_id may help" * lacks_token
-        )
-        return dataclasses.replace(path, reason=reason)
-    return dataclasses.replace(path, reason=path.reason or subtrees.too_large(model))
+        remedy = "Setting config.pad_token_id may help" if lacks_token else ""
+        return path.slowed_by(Reason(f"made-up batches raise {type(error).__name__}", remedy))
+    return path.slowed_by(path.reason or subtrees.too_large(model))
 
 
 def by_rules(trials: Trials, objective: Objective, batching: Batching, reason: Reason, has_units: bool) -> Path:
@@ -141,28 +138,24 @@ def _definition(trials: Trials, path: Path, record: Record) -> Result:
 def _compared(trials: Trials, path: Path, records: list[Record], expected: Result) -> Path:
     """A module whose rule fails gets a wider one, for as long as that is worth it."""
     can_fall_back = path.batching.can_fall_back
-    while True:
-        path = dataclasses.replace(path, layouts=InputLayouts(), reason=None)
-        clipper = trials.clipper(path.objective.for_check(), can_fall_back, path.subtrees, path.layouts)
-        try:
-            with clipper.attached():
-                found = trials.run(clipper, batch := path.batching.stack([[record] for record in records]))
-                if trials.has_drawn and trials.has_foreign_code:
-                    return dataclasses.replace(path, reason=Reason("it makes a random choice that records may share"))
-                if not can_fall_back:  # then each record through the rules is the nearest to the definition
-                    apart = Result.together([trials.run(clipper, path.batching.stack([[one]])) for one in records])
-                    expected = apart._replace(losses=expected.losses)
-                if trials.agrees(found, expected, clipper, batch):
-                    return path
-            wider = subtrees.looped(path.subtrees)
-        except Exception as error:
-            raise_if_out_of_memory(error)
-            parameter = error.name if isinstance(error, BypassError) else None
-            if isinstance(error, RuleError) or not (parameter or clipper.failed_in):
-                raise
-            wider = (
-                can_fall_back and subtrees.widened(trials.model, path.subtrees, clipper.failed_in, parameter)
-            ) or {}
-        if not wider or wider == path.subtrees:
-            return dataclasses.replace(path, reason=Reason("a made-up record's gradient in a batch is not its own"))
-        path = dataclasses.replace(path, subtrees=wider)
+    path = dataclasses.replace(path, layouts=InputLayouts())
+    clipper = trials.clipper(path.objective.for_check(), can_fall_back, path.subtrees, path.layouts)
+    reason = Reason("a made-up record's gradient in a batch is not its own")
+    try:
+        with clipper.attached():
+            found = trials.run(clipper, path.batching.stack([[record] for record in records]))
+            if trials.has_drawn and trials.has_foreign_code:
+                return path.slowed_by(Reason("it makes a random choice that records may share"))
+            if not can_fall_back:  # then each record through the rules is the nearest to the definition
+                apart = Result.together([trials.run(clipper, path.batching.stack([[one]])) for one in records])
+                expected = apart._replace(losses=expected.losses)
+            return path.slowed_by(None if trials.agrees(found, expected, trials.has_foreign_code) else reason)
+    except Exception as error:
+        raise_if_out_of_memory(error)
+        parameter = error.name if isinstance(error, BypassError) else None
+        if isinstance(error, RuleError) or not (parameter or clipper.failed_in):
+            raise
+    wider = subtrees.widened(trials.model, path.subtrees, clipper.failed_in, parameter)
+    if not can_fall_back or wider == path.subtrees:
+        return path.slowed_by(reason)
+    return _compared(trials, dataclasses.replace(path, subtrees=wider), records, expected)

@@ -6,7 +6,7 @@ import math
 import pickle
 import random
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,14 +18,12 @@ from flashdp_kernels import select_backend
 from ..clipping.batches import MicroBatch
 from ..clipping.clipper import BatchClipper, Context, Losses, is_out_of_memory
 from ..clipping.input_layouts import InputLayouts
-from ..clipping.rules import Rule
 from ..clipping.tape import ClipSettings
 from ..core.draws import Record
 from ..core.groups import Bounds
 from ..core.randomness import forked_generators
 from ..core.state import Snapshot
 
-_MOST_TOLERANCE = 0.2
 _LOSS_SCALE = 16.0  # at most: made-up records have large gradients, and an overflow proves nothing
 _COMPARED_ELEMENTS = 2**22  # the smallest parameters' gradients are compared whole, and the others by their norms
 
@@ -66,8 +64,6 @@ class Trials:
         self.autocast = autocast if is_flash or needs_autocast else None
         dtypes = {self.autocast, *(p.dtype for p in model.parameters() if p.is_floating_point())} - {None}
         self.rounding = max(torch.finfo(dtype).eps for dtype in dtypes)  # type: ignore[arg-type]
-        self.is_half = self.rounding > 1e-6
-        self.tolerance = 0.04 if self.is_half else 1e-3 if self.device.type == "cpu" else 1e-2  # TF32
         self._totals: dict[str, Tensor] = {}
         room = _COMPARED_ELEMENTS
         for name, shape in sorted(settings.shapes.items(), key=lambda item: item[1].numel()):
@@ -75,27 +71,28 @@ class Trials:
                 self._totals[name] = torch.zeros(shape, dtype=torch.float32, device=self.device)
         bounds = Bounds(len(settings.groups), 1e15, "abadi", self.device)
         backend = select_backend("torch", self.device)
-        settings = dataclasses.replace(settings, weight=1.0, loss_scale=min(settings.loss_scale, _LOSS_SCALE))
-        self.settings = dataclasses.replace(settings, backend=backend, bounds=bounds, total_of=self._totals.get)
+        scale = min(settings.loss_scale, _LOSS_SCALE)
+        self.settings = dataclasses.replace(
+            settings, backend=backend, bounds=bounds, total_of=self._totals.get, weight=1.0, loss_scale=scale
+        )
 
     def clipper(
         self,
         objective: Losses,
         can_fall_back: bool = True,
-        subtrees: Mapping[nn.Module, Rule] | None = None,
+        subtrees: Set[nn.Module] = frozenset(),
         layouts: InputLayouts | None = None,
     ) -> BatchClipper:
-        restore, around_backward = self.snapshot.restore, self._around_backward
         return BatchClipper(
             self.model,
             objective,
             self.settings,
             self.autocast,
-            subtrees or {},
+            subtrees,
             can_fall_back,
             layouts,
-            restore,
-            around_backward,
+            self.snapshot.restore,
+            self._around_backward,
             runs_users_code=self.runs_users_code,
         )
 
@@ -124,20 +121,14 @@ class Trials:
     @contextlib.contextmanager
     def without_dropout(self) -> Iterator[None]:
         """Set every rate to zero. Eval mode would hide what a model does only in training, and changes some."""
-        modules = list(self.model.modules())
-        holders = {
-            id(h): h for m in modules for h in (vars(m), getattr(vars(m).get("config"), "__dict__", {}))
-        }.values()
-        rates = [
-            (h, key)
-            for h in holders
-            for key, rate in h.items()
-            if re.search("drop|jitter", key) and type(rate) is float
-        ]
         with contextlib.ExitStack() as undo:
-            for holder, key in rates + [(vars(m), "p") for m in modules if isinstance(m, nn.Dropout)]:
-                undo.callback(holder.__setitem__, key, holder[key])
-                holder[key] = 0.0
+            for module in self.model.modules():
+                names = "^p$" if isinstance(module, nn.Dropout) else "drop|jitter"
+                for holder in (vars(module), getattr(vars(module).get("config"), "__dict__", {})):
+                    for key, rate in holder.items():
+                        if type(rate) is float and re.search(names, key):
+                            undo.callback(holder.__setitem__, key, rate)
+                            holder[key] = 0.0
             yield
 
     @contextlib.contextmanager
@@ -160,29 +151,15 @@ class Trials:
         tolerance = max(2e-5 if self.device.type == "cpu" else 1e-3, 2 * self.rounding)
         return torch.allclose(actual, expected.float(), rtol=tolerance, atol=tolerance, equal_nan=True)
 
-    def agrees(self, actual: Result, expected: Result, clipper: BatchClipper, batch: MicroBatch) -> bool:
-        """`actual` is what `batch` gave. In 16 bits, a batch of another shape rounds differently, and a deep model
-        magnifies that. How much is measured, by changing the last bit of its first layer's output."""
+    def agrees(self, actual: Result, expected: Result, is_on_trust: bool = False) -> bool:
+        """Code that is batched only on the user's word gets less room for rounding in 16 bits."""
         error = _error(actual, expected)
-        if not self.is_half:
-            least = 1e-2 * float(expected.norms.nan_to_num(0, 0).max())  # some gradients are zero but for rounding
-            same_norms = actual.norms.allclose(expected.norms, 2 * self.tolerance, 2 * self.tolerance * least)
-            return same_norms and error <= self.tolerance and self.same_losses(actual.losses, expected.losses)
-        if error <= self.tolerance or error > _MOST_TOLERANCE:
-            return error <= self.tolerance
-        nudged: list[bool] = []
-
-        def nudge(_: nn.Module, __: object, output: object) -> object:
-            if nudged or not isinstance(output, Tensor) or not output.is_floating_point():
-                return None
-            nudged.append(True)
-            signs = torch.arange(output.numel(), device=output.device).view(output.shape).float().square().sin().sign()
-            return (output * (1 + self.rounding * signs)).to(output.dtype)
-
-        with contextlib.ExitStack() as hooks:
-            for module in filter(lambda module: module._parameters, self.model.modules()):
-                hooks.enter_context(module.register_forward_hook(nudge))
-            return error <= 2 * _error(self.run(clipper, batch), actual)
+        if self.rounding > 1e-6:  # a batch of another shape rounds differently, and a deep model magnifies that
+            return error <= (0.04 if is_on_trust else 0.2)
+        tolerance = 1e-3 if self.device.type == "cpu" else 1e-2  # TF32
+        least = 1e-2 * float(expected.norms.nan_to_num(0, 0).max())  # some gradients are zero but for rounding
+        same_norms = actual.norms.allclose(expected.norms, 2 * tolerance, 2 * tolerance * least)
+        return same_norms and error <= tolerance and self.same_losses(actual.losses, expected.losses)
 
     def _same_randomness(self) -> contextlib.AbstractContextManager[None]:
         return forked_generators(bytes(32), self.device)

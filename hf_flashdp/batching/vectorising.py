@@ -53,7 +53,7 @@ def vectorised(
             repeats = 0 if has_kept else _REPEATS if trials.runs_users_code else 1
             with generators.untouched():
                 again = [trials.run(clipper, batch).losses for _ in range(repeats)]
-            is_same = is_random or trials.agrees(together, apart, clipper, batch)
+            is_same = is_random or trials.agrees(together, apart)
     except Exception as error:
         raise_if_out_of_memory(error)
         return failed(f"vmap cannot run it on made-up records: {_line_of(error)}")

@@ -1,7 +1,7 @@
 """Turns micro-batches into a sum of clipped per-unit gradients."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Set
 from functools import partial
 from typing import Any, Protocol
 
@@ -19,6 +19,7 @@ from .input_layouts import InputLayouts, LayoutError
 from .patching import BypassError, Guard, replaced_forward
 from .rules import Rule, rule_for
 from .rules.call import Call
+from .rules.generic import generic
 from .tape import ClipSettings, Tape
 from .vectorised import VectorisedPass
 
@@ -41,7 +42,7 @@ class BatchClipper:
     Guarantee: a unit adds to each group's accumulators a vector of norm at most `settings.weight` × its bound.
 
     Args:
-        subtrees: rules for whole modules, with all the parameters inside them.
+        subtrees: modules that get the generic rule as a whole, with all the parameters inside them.
         can_fall_back: whether a micro-batch that the rules cannot follow may go through plain autograd instead, one
             unit at a time. A model that is split over processes cannot.
         layouts: what the check found of the layers' inputs. None for a pipeline, whose model is an unmodified one.
@@ -58,7 +59,7 @@ class BatchClipper:
         losses: Losses,
         settings: ClipSettings,
         autocast: torch.dtype | None,
-        subtrees: Mapping[nn.Module, Rule],
+        subtrees: Set[nn.Module],
         can_fall_back: bool,
         layouts: InputLayouts | None,
         restore: Callable[[], None],
@@ -86,9 +87,9 @@ class BatchClipper:
         inside = {module for root in self.subtrees for module in root.modules()}
         is_vectorised = self.can_fall_back and self.layouts is None
         patches = [(m, rule_for(m, is_vectorised), names) for m, names in self._owners.items() if m not in inside]
-        for root, whole in self.subtrees.items():
+        for root in self.subtrees:
             within = root.named_parameters(remove_duplicate=False)
-            patches.append((root, whole, {path: name_of[value] for path, value in within if value in name_of}))
+            patches.append((root, generic, {path: name_of[value] for path, value in within if value in name_of}))
         with contextlib.ExitStack() as undo:
             for module, rule, names in patches:
                 if rule:

@@ -90,6 +90,7 @@ class VectorisedPass:
         self._tape.expect(self._views)
         leaves.difference_update(self._views.values())
 
+    @torch.no_grad()
     def deliver_views(self) -> None:
         tape = self._tape
         for name, view in self._views.items():

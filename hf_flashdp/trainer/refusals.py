@@ -15,7 +15,10 @@ from .attributes import overriders
 
 Given = Mapping[str, Any]
 _LAUNCH = "accelerate launch --num_processes {} your_script.py"
-_SAMPLING = "chooses which records are trained on, and the guarantee needs Poisson sampling. Remove the override."
+_SAMPLING = (
+    "chooses which records are trained on, and the guarantee needs Poisson sampling. Remove the override. If the "
+    "class is a library's, train its model with PrivateRun, on a compute_loss for one record."
+)
 _LOOP = "takes the steps in a way that hf_flashdp does not know. For a loop of your own, use PrivateRun."
 _OVERRIDES = {
     "get_train_dataloader": _SAMPLING,

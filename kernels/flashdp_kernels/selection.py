@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import os
+from collections.abc import Sequence
 
 import torch
 
@@ -26,18 +27,25 @@ def select_backend(name: str, device: torch.device) -> Backend:
             f"dp_backend='triton' needs a GPU, and the device is {device}. Use dp_backend='torch', or start "
             "Python with TRITON_INTERPRET=1 to run the kernels, slowly, in Triton's interpreter."
         )
-    from .triton_backend import TritonBackend, chacha
+    from .triton_backend import TritonBackend
     from .triton_backend.self_tested import SelfTestedBackend
 
     if not _is_real(device):
         return TritonBackend(device)
     backend = SelfTestedBackend(device) if name == "triton" or _triton_is_faster(device) else TorchBackend(device)
-    if failure := _noise_failure(device):
-        backend.noise_source = aes_noise.add_noise
-        backend.failures["noise, which the CPU then makes, slowly"] = failure
-    else:
-        backend.noise_source = chacha.add_noise
+    backend.noise_source = functools.partial(_add_tested_noise, device, backend.failures)
     return backend
+
+
+def _add_tested_noise(
+    device: torch.device, failures: dict[str, str], tensors: Sequence[torch.Tensor], std: float, key: bytes
+) -> None:
+    """Like every kernel, the noise's is tested at its first use. That may be on no tensors."""
+    from .triton_backend import chacha
+
+    if failure := _noise_failure(device):
+        failures["noise, which the CPU then makes, slowly"] = failure
+    (aes_noise if failure else chacha).add_noise(tensors, std, key)
 
 
 def _is_real(device: torch.device) -> bool:

@@ -7,12 +7,12 @@ from transformers import Trainer, TrainingArguments
 
 from hf_flashdp import DPTrainer, PrivacyArguments
 
-from . import peers
+from . import own_models, peers, preferences
 from .non_private import WithoutPrivacy
 
 
 class OwnLossTrainer(DPTrainer):
-    """A subclass with its own `compute_loss` trains one record at a time, by plain autograd."""
+    """A subclass with its own `compute_loss` takes the vectorised path, as a model that is not on the list does."""
 
     def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
         outputs = model(**inputs)
@@ -52,7 +52,7 @@ CONTENDERS = {
     "stock": stock,
     "private": ours,
     "same-head": partial(ours, callbacks=[WithoutPrivacy()]),
-    "plain-autograd": partial(ours, trainer=OwnLossTrainer),
+    "vectorised": partial(ours, trainer=OwnLossTrainer),
     "flat": partial(ours, clipping="flat"),
     "adaptive": partial(ours, clipping="adaptive"),
     "stock-lora": partial(stock, lora=True),
@@ -60,6 +60,11 @@ CONTENDERS = {
     "opacus-hooks": partial(peers.opacus, ghost=False),
     "opacus-ghost": partial(peers.opacus, ghost=True),
     "opake": peers.opake,
+    "private-loop": own_models.private_loop,
+    "opacus-loop-hooks": partial(own_models.opacus_loop, ghost=False),
+    "opacus-loop-ghost": partial(own_models.opacus_loop, ghost=True),
+    "trl-dpo": partial(preferences.dpo, private=False),
+    "private-dpo": partial(preferences.dpo, private=True),
     **{
         layout: partial(ours, layout=layout, callbacks=[WithoutPrivacy(alternating=True)])
         for layout in ("data", "pipeline", "fsdp")

@@ -77,7 +77,7 @@ class _Process:
         report.log(f"\n===== {self.name}: {status}\n{output[-200_000:]}")
         results = self.results() | {"status": status, "seconds": round(time.time() - self._started, 1)}
         # A run goes on, more slowly, if a kernel fails its self-test or the GPU's rounding surprises the model's check.
-        fallbacks = re.findall(r"failed their self-test.*|records go (?!in batches).*", output)
+        fallbacks = re.findall(r"failed their self-test.*|records (?:go one at a time|will pass through).*", output)
         results["passed"] = status == "exit 0" and results.get("passed", False) and not fallbacks
         if not results["passed"]:
             results |= {"fallbacks": sorted(set(fallbacks)), "output": output[-3000:]}

@@ -32,7 +32,7 @@ UNTRAINABLE = {
 }
 ALL = [(task, kind) for task, kinds in TASKS.items() for kind in kinds if kind not in UNTRAINABLE[task].split()]
 _COMMON = "gpt2 llama mistral mixtral qwen2 qwen3 qwen3_moe gemma gemma2 gemma3_text phi phi3 olmo2 granite falcon opt "
-_COMMON += "gpt_neox bloom mamba roberta xlm-roberta bert distilbert deberta-v2 electra modernbert albert t5 mt5"
+_COMMON += "gpt_neox bloom roberta xlm-roberta bert distilbert deberta-v2 electra modernbert albert t5 mt5"
 IN_BATCHES = _COMMON.split()
 VOCABULARY, MOST_PARAMETERS = 128, 8_000_000
 _SIZES = {

@@ -2,11 +2,13 @@
 
 import random
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
 from hf_flashdp import PrivacyArguments, PrivateRun
+from tests.batching.test_vectorised import passes_alone
 from tests.helpers import VOCABULARY, shaken
 
 pytestmark = pytest.mark.filterwarnings("ignore:noise_multiplier=0|insecure_seed is")
@@ -101,3 +103,50 @@ def test_one_more_record_moves_the_sum_by_at_most_c(seed):
     rows = [{"input_ids": choose.choices(range(1, RARE), k=choose.randint(4, 6)), "labels": [1.0, -1.0]}] * 7
     odd = {"input_ids": [RARE] * 8 + choose.choices(range(1, RARE), k=choose.choice([0, 16])), "labels": [-90.0, 70.0]}
     assert (clipped_sum(seed, [odd, *rows]) - clipped_sum(seed, rows)).norm() <= C * (1 + 1e-4)
+
+
+def keeping(self, x, _):
+    self.last = getattr(self, "last", 0) + x.detach().mean()
+    return self.layer(x) + self.last
+
+
+# vmap can run these, and in a padded batch each would join the records.
+VECTORISED = [
+    *WELL_BEHAVED[:3],
+    *SEEN,
+    keeping,
+    lambda self, x, is_rare: self.layer(x) * torch.where(is_rare.any(), -5, 1),
+    lambda self, x, _: self.layer(x.roll(1, 0)),
+    lambda self, x, _: self.layer(x / x.abs().max()),
+    lambda self, x, _: x + self.layer(torch.ones(4, WIDTH)).sum(0),
+    lambda self, x, _: self.layer(x.flatten(0, 1).sort(0).values.view_as(x)),
+    lambda self, x, _: self.layer(x) * self.layer.bias + self.layer.weight.sum(0),
+]
+GOING_ALONE = [*UNSEEN[::2], lambda self, x, _: self.layer(x) * (1 + 0 * np.random.rand())]
+
+
+def vectorised_sum(seed, rows):
+    choose = random.Random(seed)
+    torch.manual_seed(seed)
+    parts = choose.choices(VECTORISED, k=3) + choose.choices(GOING_ALONE, k=seed % 4 == 3)
+    model = shaken(Model(parts))
+    model.words.register_forward_hook(choose.choice(HOOKS))
+    clipping = choose.choice(["flat", "per_layer"])
+    privacy = PrivacyArguments(noise_multiplier=0, per_sample_max_grad_norm=C, clipping=clipping)
+
+    def loss(model, batch):
+        return (model(batch["input_ids"]).mean(1) - batch["labels"]).square().mean()
+
+    run = PrivateRun(model, rows, privacy, batch_size=len(rows), steps=1, compute_loss=loss)
+    with run, passes_alone() as alone:
+        list(run)
+    assert alone.call_count == (len(rows) if len(parts) > 3 else 0)
+    return torch.cat([p.grad.flatten() for p in model.parameters() if p.requires_grad]).double() * len(rows)
+
+
+@pytest.mark.parametrize("seed", [*range(8), *(pytest.param(n, marks=pytest.mark.slow) for n in range(8, 60))])
+def test_one_more_record_in_a_vectorised_pass_moves_the_sum_by_at_most_c(seed):
+    choose = random.Random(seed)
+    rows = [{"input_ids": choose.choices(range(1, RARE), k=6), "labels": [1.0, -1.0]}] * 7
+    odd = {"input_ids": [RARE] * 6, "labels": [-90.0, 70.0]}
+    assert (vectorised_sum(seed, [odd, *rows]) - vectorised_sum(seed, rows)).norm() <= C * (1 + 1e-4)

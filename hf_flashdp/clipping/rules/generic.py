@@ -5,7 +5,7 @@ when a parameter inside it has no rule of its own.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -52,37 +52,8 @@ def deliver_rows(call: Call, gradients: Mapping[str, Tensor]) -> None:
         tape.deliver(group)
 
 
-RowFunction = Callable[[dict[str, Tensor], dict[int, Tensor]], list[Tensor]]
-
-
 def generic(call: Call, *args: Any, **kwargs: Any) -> object:
     """All the rows in one set of launches."""
-    # Under vmap, attention cannot see that its mask needs a gradient, and would pick a kernel that gives none.
-    with sdpa_kernel(SDPBackend.MATH) if call.module._modules and call.tape.rows > 1 else contextlib.nullcontext():
-        return _per_row(call, args, kwargs, lambda one_row, _: torch.vmap(one_row, randomness="different"))
-
-
-def row_by_row(call: Call, *args: Any, **kwargs: Any) -> object:
-    """For a module that `torch.vmap` cannot follow."""
-
-    def looped(one_row: RowFunction, rows: int) -> RowFunction:
-        def run(parameters: dict[str, Tensor], inputs: dict[int, Tensor]) -> list[Tensor]:
-            own = {key: value.unbind() for key, value in parameters.items()}
-            given = {index: value.unbind() for index, value in inputs.items()}
-            results = (
-                one_row({key: value[row] for key, value in own.items()}, {i: value[row] for i, value in given.items()})
-                for row in range(rows)
-            )
-            return [torch.stack(outputs) for outputs in zip(*results, strict=True)]
-
-        return run
-
-    return _per_row(call, args, kwargs, looped)
-
-
-def _per_row(
-    call: Call, args: tuple[Any, ...], kwargs: dict[str, Any], over_rows: Callable[[RowFunction, int], RowFunction]
-) -> object:
     rows = call.tape.rows
     copies = dict(zip(call.names, _PerRow.apply(call.tape.anchor, call), strict=True))
     if rows == 1:
@@ -108,7 +79,9 @@ def _per_row(
         result[:] = [[None if isinstance(output, Tensor) else (output,) for output in outputs], shape]
         return [output for output in outputs if isinstance(output, Tensor)]
 
-    tensors = iter(over_rows(one_row, rows)(copies, batched))
+    # Under vmap, attention cannot see that its mask needs a gradient, and would pick a kernel that gives none.
+    with sdpa_kernel(SDPBackend.MATH) if call.module._modules else contextlib.nullcontext():
+        tensors = iter(torch.vmap(one_row, randomness="different")(copies, batched))
     return pytree.tree_unflatten([other[0] if other else next(tensors).flatten(0, 1) for other in result[0]], result[1])
 
 
