@@ -1,1 +1,1 @@
-"""May these records share a pass?"""
+"""Which path do records take?"""

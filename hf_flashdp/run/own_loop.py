@@ -91,6 +91,11 @@ def usual_micro_batch(model: nn.Module, example: Record) -> int:
     return max(8, min(256, 2**25 // max(1, weights), 2**17 // max(1, elements)))
 
 
+def glimpse_of_weights(model: nn.Module) -> Tensor:
+    """A copy of the first few values of each trainable parameter. Noise reaches them all, so any update shows here."""
+    return torch.cat([value.detach().flatten()[:64].float() for value in model.parameters() if value.requires_grad])
+
+
 def _with_tensors(row: object) -> object:
     """torch's collator would make a list of tokens into a list of tensors, one for each position."""
 

@@ -147,6 +147,8 @@ class PrivateRun:
                 f"This run has taken its {counted(len(self), 'step')}. One loop covers all its epochs: give their "
                 "number as epochs=, or make a new PrivateRun, whose cost adds to this one's."
             )
+        weights = own_loop.glimpse_of_weights(self._job.model)
+        last_idle_step = self.global_step + min(3, self.steps_left)  # a warm-up may begin with a rate of zero
         while self.steps_left:
             if self._run.steps is None:
                 raise RuntimeError(
@@ -155,6 +157,11 @@ class PrivateRun:
             self._run.take_step()
             self._record()
             yield self.global_step
+            if self.global_step == last_idle_step and weights.equal(own_loop.glimpse_of_weights(self._job.model)):
+                say(
+                    "the weights have not changed since this loop began, and each turn spends budget. Call "
+                    "optimizer.step() in every turn, before zero_grad(), with an optimizer of this very model."
+                )
 
     @property
     def steps_left(self) -> int:

@@ -330,8 +330,15 @@ class DPTrainer(Trainer):
         self._tokens.move_to(inputs, is_raw)
         return torch.zeros((), device=self.args.device) if (loss := self._run.raw_loss) is None else loss
 
+    def _prepare_inputs(self, inputs: Record) -> Record:
+        if isinstance(inputs, draw.Draw):
+            raise ValueError(draw.SECOND_PASS)
+        return super()._prepare_inputs(inputs)
+
     def compute_loss(self, model: nn.Module, inputs: Record, return_outputs: bool = False, **kwargs: Any) -> Any:
         """Trainer's, or the mean of `per_example_loss`. In training, it is called only if it has been overridden."""
+        if isinstance(inputs, draw.Draw):
+            raise ValueError(draw.SECOND_PASS)
         if self.per_example_loss is None:
             return super().compute_loss(model, inputs, return_outputs=return_outputs, **kwargs)
         losses, outputs = PerExample(Objective(model), None, self.per_example_loss, self.label_names).apply(

@@ -11,6 +11,11 @@ from ..clipping.batches import MicroBatch
 from ..core.plan import Sampling
 
 _COUNTED = ("input_ids", "attention_mask")
+SECOND_PASS = (
+    "Cannot train privately: training_step asks for a pass of its own, and it gets no records, since it stands for a "
+    "whole private step. For a loss that needs two passes, as in adversarial training, make both in compute_loss, "
+    "which sees one record at a time."
+)
 
 
 class Draw(dict[str, Tensor]):
@@ -20,10 +25,7 @@ class Draw(dict[str, Tensor]):
 
     def take_once(self) -> None:
         if self._is_taken:
-            raise ValueError(
-                "Cannot train privately: training_step was called twice for one draw. For a loss that needs two "
-                "passes, as in adversarial training, make both in compute_loss, which sees one record at a time."
-            )
+            raise ValueError(SECOND_PASS)
         self._is_taken = True
 
     def __missing__(self, key: str) -> Tensor:

@@ -83,6 +83,20 @@ def test_own_loop(tmp_path):
     assert has_moved("runs/own_loop")
 
 
+def test_retrieval(run, tmp_path):
+    tiny("bert", AutoModel, max_position_embeddings=64).save_pretrained("base")
+    tiny_tokenizer().save_pretrained("base")
+    rows = "".join(f"note {row},visit {row},call {row}\n" for row in range(ROWS))
+    (tmp_path / "triplets.csv").write_text("query,positive,negative\n" + rows)
+    (tmp_path / "public.csv").write_text("query,positive,negative\nnote,note,call\n")
+    run("retrieval.py", "triplets.csv", "--public_eval", "public.csv")
+    statement(tmp_path / "runs/retrieval", ROWS, 3)
+    before, after = (
+        AutoModel.from_pretrained(path).encoder.layer[-1].output.dense for path in ("base", "runs/retrieval")
+    )
+    assert not before.weight.equal(after.weight)
+
+
 def test_tune_and_export(run, tmp_path):
     run("tune_and_export.py", "notes.txt", "public.txt")
     statement(tmp_path / "runs/handover", ROWS, 3 * 3)

@@ -363,3 +363,26 @@ def test_a_statement_says_if_the_weights_were_changed_after_the_run(tmp_path, ca
     run.save_model(tmp_path)
     assert ("changed since the private run" in capsys.readouterr().err) == is_changed
     assert ("changed after the private run" in (tmp_path / "README.md").read_text()) == is_changed
+
+
+@pytest.mark.parametrize("is_stale", [True, False])
+def test_a_loop_that_moves_no_weight_is_told_so(capsys, is_stale):
+    model = network()
+    optimizer = torch.optim.SGD((network() if is_stale else model).parameters(), 0.1)
+    warm_up = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: step / 5)
+    with run_of(model, TABLE, compute_loss=table_loss) as run:
+        for _ in run:
+            optimizer.step()
+            warm_up.step()
+    assert capsys.readouterr().err.count("the weights have not changed") == is_stale
+
+
+def test_a_generator_learns_through_a_private_critic_as_the_refusal_advises():
+    critic, generator = network(), nn.Linear(3, 5)
+    with run_of(critic, TABLE, compute_loss=table_loss) as run:
+        next(iter(run))
+        noised = critic[0].weight.grad.clone()
+        with pytest.raises(ValueError, match=r"backward\(inputs=\)"):
+            critic(generator(torch.ones(2, 3))).sum().backward()
+        critic(generator(torch.ones(2, 3))).sum().backward(inputs=list(generator.parameters()))
+    assert generator.weight.grad.any() and critic[0].weight.grad.equal(noised)

@@ -77,7 +77,7 @@ def test_a_second_base_whose_step_would_be_skipped_is_refused_and_make_private_r
         (lambda: trl.GRPOTrainer, "generates answers"),
         (lambda: trl.RLOOTrainer, "generates answers"),
         (lambda: type("NewTrainer", (Trainer,), {"__module__": "trl.trainer.new"}), "does not know"),
-        (lambda: type("Mine", (Trainer,), {"_get_train_sampler": lambda *_: None}), "Poisson"),
+        (lambda: type("Mine", (Trainer,), {"_get_train_sampler": lambda *_: None}), "Poisson.*with PrivateRun"),
         (lambda: type("Mine", (Trainer,), {"_inner_training_loop": lambda *_: None}), "use PrivateRun"),
         (lambda: type("Mine", (Trainer,), {"training_step": lambda *_: None}), "into compute_loss"),
         (lambda: dict, "subclass of transformers.Trainer"),
@@ -119,10 +119,18 @@ def test_the_reward_trainer_matches_one_pair_at_a_time_and_logs_no_rewards(tmp_p
     assert set(trainer.state.log_history[0]) == {"epoch", "epsilon", "grad_norm", "learning_rate", "step"}
 
 
-def test_a_step_that_is_taken_twice_for_one_draw_is_refused(tmp_path):
+@pytest.mark.parametrize(
+    "second_pass",
+    [
+        lambda trainer, model, inputs: DPTrainer.training_step(trainer, model, inputs),
+        lambda trainer, model, inputs: trainer.compute_loss(model, inputs),
+        lambda trainer, model, inputs: model(**trainer._prepare_inputs(inputs)),
+    ],
+)
+def test_a_second_pass_in_training_step_is_refused(tmp_path, second_pass):
     class Adversarial(Trainer):
-        def training_step(self, *args):
-            return super().training_step(*args) + super().training_step(*args)
+        def training_step(self, model, inputs, *args):
+            return super().training_step(model, inputs, *args) + second_pass(self, model, inputs)
 
     with pytest.raises(ValueError, match="make both in compute_loss"):
         make_trainer(tmp_path, cls=make_private(Adversarial)).train()
