@@ -1,7 +1,7 @@
 """Tune a sentence-transformers model for retrieval. The CSV file has the columns query, positive and negative.
 
-A record is alone in its batch, so the others cannot serve as its negatives. Each brings its own, which must be made from
-that record or from public text: one taken from another record would let that record act twice.
+A record is alone in its batch, so the others cannot serve as its negatives. Each brings its own, which must be made
+from that record or from public text: one taken from another record would let that record act twice.
 
 python examples/retrieval.py triplets.csv --public_eval public_triplets.csv
 """

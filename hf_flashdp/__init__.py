@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .trainer.seq2seq import DPSeq2SeqTrainer
     from .trainer.sft import DPSFTTrainer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DPCallback",

@@ -9,9 +9,10 @@ from tests.helpers import ROOT
 
 
 def test_the_released_names_are_all_there():
-    released = {"DPCallback", "DPSFTTrainer", "DPTrainer", "PrivacyArguments"}
-    released |= {"epsilon_spent", "noise_multiplier_for", "register_rule"}
-    assert set(hf_flashdp.__all__) >= released and all(callable(getattr(hf_flashdp, name)) for name in released)
+    released = {"DPCallback", "DPDPOTrainer", "DPSFTTrainer", "DPSeq2SeqTrainer", "DPTrainer", "PrivacyArguments"}
+    released |= {"PrivateRun", "epsilon_spent", "make_private", "noise_multiplier_for", "register_rule", "synthesize"}
+    assert set(hf_flashdp.__all__) >= released
+    assert all(callable(getattr(hf_flashdp, name)) for name in hf_flashdp.__all__)
 
 
 def test_the_released_module_paths_still_import():

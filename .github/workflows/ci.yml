@@ -21,7 +21,7 @@ jobs:
       matrix:
         target: [lint, docs, test, test-slow, test-oldest, test-standin]
     env:
-      # A repository variable: PyTorch's index of CPU builds. The simulated device needs one, and is skipped without it.
+      # A repository variable: PyTorch's index of CPU builds. The simulated device needs one.
       PIP_EXTRA_INDEX_URL: ${{ vars.TORCH_CPU_INDEX_URL }}
     steps:
       - uses: actions/checkout@v5
@@ -30,5 +30,6 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: constraints*.txt
+      - if: matrix.target == 'test-standin' && vars.TORCH_CPU_INDEX_URL == ''
+        run: echo "::error::Set the repository variable TORCH_CPU_INDEX_URL." && exit 1
       - run: make ${{ matrix.target }}
-        if: matrix.target != 'test-standin' || vars.TORCH_CPU_INDEX_URL != ''
