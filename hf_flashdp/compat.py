@@ -130,3 +130,8 @@ def tables_of(module: nn.Module) -> list[dict[Any, Any]]:
     """The dictionaries in which a module keeps its hooks, submodules, buffers and parameters."""
     names = (*_HOOKS, "_modules", "_buffers", *([] if is_sharded(module) else ["_parameters"]))
     return [table for name in names if isinstance(table := vars(module)[name], dict)]
+
+
+def without_vmap(value: torch.Tensor) -> torch.Tensor:
+    """The tensor with all the records' values that lies behind one under vmap."""
+    return without_vmap(torch._C._functorch.get_unwrapped(value)) if is_vmapped(value) else value

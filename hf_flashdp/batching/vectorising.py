@@ -36,7 +36,7 @@ def vectorised(
     clipper = trials.clipper(objective)
 
     def failed(why: str) -> Path:
-        return alone(objective, batching, reason._replace(why=f"{reason.why}, and {why}"))
+        return alone(objective, batching, reason._replace(why=f"{reason.why}, and {why}", remedy=""))
 
     try:
         with clipper.attached(), trials.without_dropout():

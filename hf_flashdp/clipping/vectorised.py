@@ -25,6 +25,7 @@ from .rules.call import Call
 from .rules.embedding import LookUp, embedding, look_up
 from .rules.generic import generic
 from .tape import Tape
+from .vmap_watch import VmapWatch
 
 
 class VectorisedPass:
@@ -44,8 +45,9 @@ class VectorisedPass:
 
         def one_record(row: Tensor, views: list[Tensor], tensors: list[Tensor]) -> Tensor:
             self.row, self._seen = row, dict(zip(self._views, views, strict=True))
-            with self._holding(self._places, self._seen, self._parameters):
-                return record_loss(forms.built(batch.form, iter(tensors), batch.weights.device))
+            record = forms.built(batch.form, iter(tensors), batch.weights.device)
+            with self._holding(self._places, self._seen, self._parameters), VmapWatch(own=_AllRows):
+                return record_loss(record)
 
         tensors = [value.clone() for value in batch.inputs.values()]  # they may be changed in place, and needed again
         try:

@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 # torch's CPU generator state: a 24-byte header, then 624 Mersenne Twister words of 8 bytes each.
 _TWISTER = slice(24, 24 + 624 * 8)
+KEYED = 2**62 + 1  # what `torch.initial_seed` gives while the generators are keyed: a seed that nobody would choose
 
 
 class Secret:
@@ -47,19 +48,24 @@ def forked_generators(key: bytes, device: torch.device | None = None) -> Iterato
     On a public seed, one added record would shift the other records' dropout masks in a known way, and the
     state saved in a checkpoint would show how many tokens were drawn.
     """
-    stream = byte_stream(key)
     with contextlib.ExitStack() as restore:
         restore.callback(random.setstate, random.getstate())
         restore.callback(np.random.set_state, np.random.get_state())
         restore.callback(torch.set_rng_state, torch.get_rng_state())
-        random.seed(stream(32))
-        np.random.seed(np.frombuffer(stream(32), dtype=np.uint32))
-        state = torch.Generator().manual_seed(0).get_state()  # a seed would keep only 32 bits: fill the state
-        state[_TWISTER] = torch.from_numpy(np.frombuffer(stream(624 * 4), np.uint32).astype(np.uint64).view(np.uint8))
-        torch.set_rng_state(state)
         if device is not None and device.type != "cpu":
             module = torch.get_device_module(device)
             restore.callback(module.set_rng_state, module.get_rng_state(device), device)
-            seeded = torch.Generator(device).manual_seed(int.from_bytes(stream(8)))
-            module.set_rng_state(seeded.get_state(), device)
+        key_generators(key, device)
         yield
+
+
+def key_generators(key: bytes, device: torch.device | None) -> None:
+    stream = byte_stream(key)
+    random.seed(stream(32))
+    np.random.seed(np.frombuffer(stream(32), dtype=np.uint32))
+    state = torch.Generator().manual_seed(KEYED).get_state()  # a seed would keep only 32 bits: fill the state
+    state[_TWISTER] = torch.from_numpy(np.frombuffer(stream(624 * 4), np.uint32).astype(np.uint64).view(np.uint8))
+    torch.set_rng_state(state)
+    if device is not None and device.type != "cpu":
+        seeded = torch.Generator(device).manual_seed(int.from_bytes(stream(8)))
+        torch.get_device_module(device).set_rng_state(seeded.get_state(), device)

@@ -6,6 +6,7 @@ import types
 from collections import deque
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +14,7 @@ from .. import compat
 from . import origins
 
 _SEQUENCES = (list, set, deque)
+_NUMBERS = ("float64", "float32", "float16", "int64", "int32", "uint8", "bool")
 _DEPTH = 4  # of containers within containers
 _LARGE_TABLE = 2**16  # whole-number buffers above this are masks and quantised weights, too large to copy
 _COPIED_BYTES = 2**24  # of the weights that are copied without being a foreign module's own frozen ones
@@ -39,6 +41,8 @@ class Contents:
         self._seen.add(id(value))
         if isinstance(value, Tensor):
             self.tensors[id(value)] = value
+        elif type(value) is np.ndarray and value.dtype in _NUMBERS and value.flags.carray:
+            self.tensors[id(value)] = torch.from_numpy(value)  # it shares the array's memory
         elif isinstance(value, nn.Module):
             self.modules.append(value)
             self._dicts += [vars(value), *compat.tables_of(value)]

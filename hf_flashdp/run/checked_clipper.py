@@ -34,7 +34,7 @@ from ..losses.head import FusedHead
 from ..losses.token_tasks import CausalLM
 from ..notices import say
 from ..parallel import world
-from . import modes, refusals, scope
+from . import modes, own_generators, refusals, scope
 from .job import Job
 from .reference import Reference
 from .warm_up import warm_up
@@ -98,9 +98,15 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
     def add(self, batches: Sequence[MicroBatch], observe: Observer | None) -> None:
         for batch in batches if self._job.count_tokens else ():
             self._job.count_tokens(batch)  # type: ignore[misc]
-        self._snapshot.restore()  # after the collator
+        self._put_back()  # after the collator
+        if self._is_foreign:
+            own_generators.reseed_attributes(self._job.model)
         self._job.layout.accumulate(self._clipper, batches, self._filler, observe)
         scope.refuse_written_weights(self._snapshot, self._job.model, self._job.account)
+
+    def _put_back(self) -> None:
+        self._snapshot.restore()
+        own_generators.rekey_if_seeded(self._job.layout.device)
 
     def before_charging(self) -> None:
         if self._must_pool:  # it makes the host wait for the device, so only if a teacher may have been found
@@ -201,7 +207,7 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
                 path.subtrees,
                 path.batching.can_fall_back,
                 path.layouts,
-                lambda: self._snapshot.restore(),
+                self._put_back,
                 self._drop_others,
                 partial(without_stalls, self.may_call_others),
                 path.generators.untouched if path.generators else contextlib.nullcontext,
