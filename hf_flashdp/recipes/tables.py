@@ -7,18 +7,19 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 Rows = Iterable[Mapping[str, object]]
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def writer_for(name: Path) -> Callable[[Path, Rows], None]:
-    """JSON Lines, unless the name says CSV, TSV or Parquet."""
+def writer_for(name: Path, schema: Any = None) -> Callable[[Path, Rows], None]:
+    """JSON Lines, unless the name says CSV, TSV or Parquet. An Arrow `schema` sets the types in Parquet."""
     writers: dict[str, Callable[[Path, Rows], None]] = {
         ".csv": partial(_delimited, separator=","),
         ".tsv": partial(_delimited, separator="\t"),
-        **dict.fromkeys((".parquet", ".parq", ".pq"), _parquet),
+        **dict.fromkeys((".parquet", ".parq", ".pq"), partial(_parquet, schema=schema)),
     }
     return writers.get(name.suffix.lower(), _json_lines)
 
@@ -39,7 +40,7 @@ def _delimited(path: Path, rows: Rows, separator: str) -> None:
         writer = csv.writer(file, delimiter=separator, quoting=csv.QUOTE_NONNUMERIC)
         for index, row in enumerate(map(_flat, rows)):
             if index == 0:
-                writer.writerow(row)
+                writer.writerow(map(_as_text, row))
             writer.writerow(map(_as_text, row.values()))
 
 
@@ -48,12 +49,12 @@ def _as_text(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
 
 
-def _parquet(path: Path, rows: Rows) -> None:
+def _parquet(path: Path, rows: Rows, schema: Any) -> None:
     from pyarrow import Table, parquet
 
     remaining = map(_flat, rows)
     groups = iter(lambda: list(itertools.islice(remaining, 10_000)), [])
-    first = Table.from_pylist(next(groups, []))
+    first = Table.from_pylist(next(groups, []), schema)
     with parquet.ParquetWriter(path, first.schema) as writer:
         writer.write_table(first)
         for group in groups:
