@@ -32,7 +32,7 @@ def advise(job: Job, args: TrainingArguments, optimizer: Optimizer, steps_before
         max(rates) if "adam" in type(inner).__name__.lower() else None,
         has_adapter=hasattr(job.model, "peft_config"),
         has_max_steps=args.max_steps > 0,
-        has_fixed_sigma=plan.privacy.noise_multiplier is not None,
+        has_fixed_sigma=plan.privacy.noise_multiplier is not None and plan.privacy.target_epsilon is None,
     )
     if notice := prospects.notice():
         say(notice)
