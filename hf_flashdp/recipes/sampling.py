@@ -3,7 +3,7 @@
 import itertools
 import math
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -113,13 +113,36 @@ class Sampler:
         framed = ((prompt, self.tokens(prompt)) for prompt in prompts)
         jobs = (job for job in framed for _ in range(options.num_samples))
         # Prompts share a batch only if they have the same room, so that a long one does not cut the others' samples.
-        for room, alike in itertools.groupby(
-            jobs, lambda job: min(options.max_new_tokens, self._positions - len(job[1]))
-        ):
+        for room, alike in itertools.groupby(jobs, lambda job: self._room(job[1])):
             for batch in _batches(alike, options.batch_size):
-                continuations = self._continuations([ids for _, ids in batch], int(room))
+                continuations = self._continuations([ids for _, ids in batch], room)
                 for (prompt, ids), new in zip(batch, continuations, strict=True):
                     yield Sample(prompt, self._text(prompt, ids, new), len(new) == room)
+
+    def draw_each(self, prompts: Sequence[Prompt]) -> Iterator[tuple[int, Sample]]:
+        """One sample for each prompt, with the prompt's index, in whichever order is fastest."""
+        import torch
+
+        from . import nucleus, refilling
+
+        options = self.options
+        ids = list(map(self.tokens, prompts))
+        if options.repetition_penalty != 1 or options.no_repeat_ngram_size or not refilling.suits(self.model):
+            order = sorted(range(len(ids)), key=lambda index: len(ids[index]))  # so that batches are full
+            yield from zip(order, self.draw(prompts[index] for index in order), strict=True)
+            return
+        torch.manual_seed(secrets.randbits(63) if options.seed is None else options.seed)
+        filters = nucleus.filters(options.temperature or 1, options.top_k, options.top_p, options.min_p)
+
+        def choose(logits: torch.Tensor) -> torch.Tensor:
+            return logits.argmax(-1) if options.is_greedy else nucleus.drawn(filters(None, logits))
+
+        rooms = list(map(self._room, ids))
+        for index, new in refilling.continuations(self.model, ids, rooms, self._ends, options.batch_size, choose):
+            yield index, Sample(prompts[index], self._text(prompts[index], ids[index], new), len(new) == rooms[index])
+
+    def _room(self, prompt: list[int]) -> int:
+        return int(min(self.options.max_new_tokens, self._positions - len(prompt)))
 
     def _continuations(self, prompts: list[list[int]], room: int) -> Iterator[list[int]]:
         import torch
@@ -132,7 +155,9 @@ class Sampler:
         mask = [[0] * (width - len(each)) + [1] * len(each) for each in prompts]
         drawing = {name: getattr(options, name) for name in ("temperature", "top_p", "top_k", "min_p")}
         if self.model.device.type == "cpu" and options.top_p < 1 and not options.is_greedy:
-            drawing |= nucleus.arguments(options.temperature, options.top_k, options.top_p)
+            # `generate` runs its own filters after any that it is given, so all are given, and its own turned off.
+            own = {"temperature": 1.0, "top_k": 0, "top_p": 1.0, "min_p": 0.0}
+            drawing = {"logits_processor": nucleus.filters(**drawing), **own}
         output = self.model.generate(
             input_ids=torch.tensor(ids, device=self.model.device),
             attention_mask=torch.tensor(mask, device=self.model.device),
