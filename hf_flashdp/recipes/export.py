@@ -19,10 +19,10 @@ from ..report.privacy_report import PrivacyReport
 from ..run import saving
 from ..spending import lineage, reader, storage, writer
 from ..spending.files import files_in, is_weights
+from ..spending.storage import SCHEMA_NAME
 from . import adapters, merging, models
 from .options import ModelOptions
 
-SCHEMA_NAME = "synthesis.json"  # the columns and noised counts of labels that `synthesize` keeps with a model
 # What goes along as it is: ours, a processor's and sentence-transformers'.
 _COPIED = (
     SCHEMA_NAME,

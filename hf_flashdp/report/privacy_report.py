@@ -67,7 +67,7 @@ class PrivacyReport(Figures):
             counts = "which the total counts" if self.total_epsilon is not None else "which this run's ε leaves out"
             facts.append(("Earlier runs", f"{counted(others, 'step')}, {counts}"))
         if self.label_counts:
-            facts.append(("Labels", f"{counted(self.label_counts, 'noised count')} of them, which the total includes"))
+            facts.append(("Columns", f"{counted(self.label_counts, 'release')} of noised counts, in the total"))
         if self.training_evaluations:
             evaluations = counted(self.training_evaluations, "private evaluation")
             facts.append(("Training rows", f"{evaluations} ran on them, which the total includes"))

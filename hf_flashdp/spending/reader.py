@@ -11,7 +11,7 @@ from ..core.ledger import Charge, Ledger
 from . import fingerprints, storage
 from .figures import Figures
 from .files import files_in, hash_of, is_weights, short_hash, weight_files
-from .storage import LEDGER_NAME, REPORT_NAME, Statement
+from .storage import LEDGER_NAME, REPORT_NAME, SCHEMA_NAME, Statement
 from .writer import recover
 
 KEY = "hf_flashdp_history"  # in a model's configuration: its charges, and then perhaps its weights' fingerprint
@@ -100,7 +100,10 @@ def checked(folder: Path) -> Statement:
     """
     stated, path = statement_in(folder), folder / REPORT_NAME
     listed = stated.weights if stated else None
-    if not (weight_files(folder) or listed):
+    if stated and list(stated.files or ()) == [SCHEMA_NAME]:  # a table's columns alone, which stand for weights
+        if changed_files(folder, stated):
+            raise ValueError(f"{folder / SCHEMA_NAME} is not the one that {path} was written for. Restore the file.")
+    elif not (weight_files(folder) or listed):
         raise ValueError(f"{folder} holds no weights. Name the folder of a saved model.")
     history, way_out = history_in(folder, False), "Its ε says nothing of them. Restore the folder as it was saved."
     if stated:

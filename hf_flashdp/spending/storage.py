@@ -22,6 +22,7 @@ from .files import is_weights, short_hash, write_json
 FORMAT_VERSION = 4
 REPORT_NAME = "privacy.json"
 LEDGER_NAME = "privacy_ledger.json"
+SCHEMA_NAME = "synthesis.json"  # what `synthesize` has learnt of a table's columns
 Json = dict[str, Any]
 
 

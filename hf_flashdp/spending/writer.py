@@ -83,6 +83,7 @@ def move_model(draft: Path, staying: Collection[str], saved_aside: Collection[st
     _move(folder, moves)
     if (folder / aside).exists():
         what = "a card of another origin" if is_replaced else "other weights"
+        what = "an earlier run's results" if is_replaced and REPORT_NAME in kept else what
         say(f"{folder} held {what}, which the new privacy statement does not describe. See {folder / aside}.")
 
 
