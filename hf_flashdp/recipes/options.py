@@ -179,7 +179,10 @@ def _hint(key: str, known: Iterable[str]) -> str:
 def _converted(action: argparse.Action, value: Value, where: str) -> object:
     if not isinstance(value, str):
         takes_list = action.nargs == "+" or action.dest in ("report_to", "lora_target_modules", "fsdp")
-        takes_mapping = action.dest.endswith(("_kwargs", "_config", "_overrides")) or action.dest == "labels"
+        takes_mapping = action.dest.endswith(("_kwargs", "_config", "_overrides")) or action.dest in (
+            "labels",
+            "ranges",
+        )
         if not (takes_list if isinstance(value, list) else takes_mapping):
             raise ValueError(f"{where} takes a single value, not a {'list' if isinstance(value, list) else 'mapping'}.")
         if action.dest == "report_to" and isinstance(value, list):

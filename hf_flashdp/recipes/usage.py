@@ -22,12 +22,12 @@ It takes every key of train. These bear on the cache:
 _SYNTHESIZE = """\
 usage: hf-flashdp synthesize [RECIPE.yaml] [--key value ...]
 
-Train privately on a table, and write a made-up table with the same text and label columns, under one ε.
+Learn a table's columns and its text privately, and write a made-up table of the same kind, under one ε.
 Without a budget, sample from the finished model that model_name_or_path names, which costs nothing.
 
 example:
   hf-flashdp synthesize --model_name_or_path distilbert/distilgpt2 --train_file reviews.csv --text_column review \\
-      --label_column stars --labels 1=bad 5=good --target_epsilon 4 --output_dir runs/reviews --output_file made.csv
+      --columns age stars bought --ranges age=0:110 --target_epsilon 4 --output_dir runs/reviews --output_file made.csv
 
 It takes the keys of `hf-flashdp train --help`, with LoRA, a batch size and a learning rate that suit it, and these:
 """
