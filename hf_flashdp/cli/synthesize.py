@@ -1,11 +1,13 @@
 """`hf-flashdp synthesize`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+from ..notices import rounded_up
 from ..recipes import samples_file
 from ..recipes.options import read_keys
-from ..synthetic import job
+from ..synthetic import job, output
 from ..synthetic.drawing import ATTEMPTS
 from ..synthetic.options import SynthesisOptions
 
@@ -18,6 +20,8 @@ def run(argv: Sequence[str]) -> None:
         return
     path = Path(str(values["output_file"]))
     print(f"{made.statement['statement']}\n\nRows:      {len(made.rows):,}")
+    if "columns_epsilon" in made.statement:
+        _print_budget(made.statement)
     if made.empty or made.cut_off:
         print(
             f"Kept:      {made.empty:,} empty and {made.cut_off:,} cut off, after up to {ATTEMPTS} attempts each. "
@@ -25,3 +29,12 @@ def run(argv: Sequence[str]) -> None:
         )
     print(made.quality or "Quality:   not measured. Give a public --validation_file")
     print(f"\nThe table is in {path}, and its statement in {samples_file.statement_beside(path)}.")
+    if output.picture_beside(path).is_file():
+        print(f"{output.picture_beside(path)} sets its columns beside the validation rows'.")
+
+
+def _print_budget(statement: Mapping[str, Any]) -> None:
+    words = f"Budget:    the columns alone would cost ε = {rounded_up(statement['columns_epsilon'])}"
+    if other := statement["other_epsilon"]:
+        words += f", and training and any earlier runs alone ε = {rounded_up(other)}"
+    print(words)

@@ -1,1 +1,1 @@
-"""How does a model become text that can be shared?"""
+"""How does a private table become one that can be shared?"""

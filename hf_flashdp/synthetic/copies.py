@@ -1,10 +1,39 @@
-"""Samples that repeat a long run of a training row. This reads raw data, so no ε covers the answer."""
+"""Copies of training rows, among samples or validation rows. This reads raw data, so no ε covers the answers."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
+from ..notices import say
+from ..trainer.overlap import FEW_SHARED, Overlap, Shared
 from .quality import words_of
+from .table import Table
 
 RUN_WORDS = 8
+
+
+def refuse_training_rows(public: Table | None, private: Table | None, are_shared_rows_public: bool) -> None:
+    """The validation rows are described without noise, so training rows must not pass for them."""
+    if public is None or private is None or are_shared_rows_public:
+        return
+    ours, theirs = (list(filter(None, table.texts)) for table in (public, private))
+    shared = Overlap().between(ours, theirs, None) if ours and theirs else _shared_rows(public, private)
+    if shared == Shared.MANY:
+        raise ValueError(
+            "The validation data shares over a tenth of its rows with the training data, and the statement gives "
+            "figures of it without noise. Give other, public data, or none; or, if the shared rows are public, set "
+            "eval_data_is_public."
+        )
+    if shared:
+        say(FEW_SHARED)
+
+
+def _shared_rows(public: Table, private: Table) -> Shared:
+    """Rows without a text can be equal by chance, about as often as a training row equals another."""
+    ours, theirs = (Counter(zip(*table.columns.values(), strict=True)) for table in (public, private))
+    found = sum(count for row, count in ours.items() if row in theirs) / ours.total()
+    by_chance = sum(count for count in theirs.values() if count > 1) / theirs.total()
+    error = 3 * (by_chance * (1 - by_chance) / ours.total()) ** 0.5
+    return Shared.MANY if found > by_chance + error + 0.1 else Shared.NONE
 
 
 def count(samples: Sequence[str], originals: Iterable[str]) -> int:

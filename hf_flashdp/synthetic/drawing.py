@@ -22,14 +22,14 @@ def draw(sampler: Sampler, prompts: Sequence[str]) -> list[Sample]:
     pending = list(range(len(prompts)))
     for attempt in range(1 if options.is_greedy else ATTEMPTS):
         once = dataclasses.replace(options, num_samples=1, seed=seeds.getrandbits(63))
-        drawn = Sampler(sampler.model, sampler.tokenizer, sampler.framing, once).draw(
-            Prompt("A label's prompt", prompts[index]) for index in pending
+        drawn = Sampler(sampler.model, sampler.tokenizer, sampler.framing, once).draw_each(
+            [Prompt("A row's prompt", prompts[index]) for index in pending]
         )
         shown = tqdm(drawn, "Drawing again" if attempt else "Drawing", len(pending), unit=" samples")
-        samples.update(zip(pending, shown, strict=True))
+        samples.update((pending[place], sample) for place, sample in shown)
         if not (pending := [index for index in pending if samples[index].is_cut_off or is_empty(samples[index])]):
             break
-    return list(samples.values())
+    return [samples[index] for index in range(len(prompts))]
 
 
 def is_empty(sample: Sample) -> bool:

@@ -11,10 +11,12 @@ from hf_flashdp.cli import main
 from hf_flashdp.spending import storage
 from hf_flashdp.spending.reader import spent_in
 from hf_flashdp.synthetic.records import TableRecords
+from hf_flashdp.synthetic.schema import Schema
 from hf_flashdp.synthetic.table import Table
 from tests.helpers import launch, tiny, tiny_tokenizer, true_epsilon
 
 RARE = "zq7rare"
+FORMAT_1 = Path(__file__).parent / "format_1"
 DATA = "--train_file visits.csv --text_column note --label_column ward"
 JOB = f"synthesize --model_name_or_path base {DATA} --max_steps 2 --output_dir run --output_file made.csv"
 JOB += " --per_device_train_batch_size 8 --max_new_tokens 2 --num_samples 40"
@@ -68,10 +70,11 @@ def test_one_epsilon_covers_counts_and_training_and_a_rare_label_stays_in(folder
 
 def test_a_row_with_another_label_stays_in_n_with_nothing_to_predict():
     tokenizer = tiny_tokenizer()
-    records = TableRecords(Table(["ab", "cd"], ["0", RARE], [0, 1]), {"0": "x:"}, tokenizer, 16, None)
-    assert len(records) == 2 and tokenizer.decode(records[0]["input_ids"]) == "x: ab[EOS]"
-    assert tokenizer.decode(records[0]["labels"][3:]) == "ab[EOS]" and set(records[0]["labels"][:3].tolist()) == {-100}
-    assert set(records[1]["labels"].tolist()) == {-100}
+    table = Table(["ab", "cd", ""], {"w": ["0.0", RARE, "0"]}, [0, 1, 2])
+    records = TableRecords(table, Schema.of_labels("t", "w", {"0": "x"}).prompt, tokenizer, 16, None, "a row")
+    assert len(records) == 3 and tokenizer.decode(records[0]["input_ids"]) == "w: x\nt: ab[EOS]"
+    assert tokenizer.decode(records[0]["labels"][8:]) == "ab[EOS]" and set(records[0]["labels"][:8].tolist()) == {-100}
+    assert set(records[1]["labels"].tolist()) == set(records[2]["labels"].tolist()) == {-100}
 
 
 @pytest.mark.slow
@@ -82,7 +85,6 @@ def test_units_and_evaluation_under_a_cap():
     assert report["dataset_size"] == 400 and 2.9 < true_total("run") <= report["total_epsilon"] <= 3
 
 
-@pytest.mark.slow
 def label_counts_in(folder):
     return sum(charge.is_label_count for charge in spent_in(folder))
 
@@ -120,6 +122,8 @@ def test_counts_that_show_no_label_stay_on_the_ledger(capsys):
         ("--target_epsilon 2 --labels 0=a 1=a", "repeated"),
         ("--target_epsilon 2 --output_file visits.csv", "would replace"),
         ("--target_epsilon 2 --private_eval_epsilon 1", "does not take"),
+        ("--target_epsilon 2 --output_file visits.csv/made.csv", "cannot be written"),
+        ("--target_epsilon 2 --output_file run", "output_file is output_dir"),
         ("--target_epsilon 2 --block_size 4", "block_size"),
         ("--target_epsilon 2 --max_total_epsilon 1", "above max_total_epsilon"),
     ],
@@ -166,3 +170,34 @@ def test_training_rows_pass_neither_for_validation_rows_nor_for_prompts(capsys):
     generate = "generate run --prompts_file public.csv --prompt_column note --max_new_tokens 1"
     assert main(generate.split()) == 2 and "--prompts_are_public" in capsys.readouterr().err
     assert main(f"{generate} --prompts_are_public".split()) == 0
+
+
+def test_columns_and_a_text_share_one_epsilon(folder, capsys):
+    job = JOB.replace("--label_column ward", "--columns ward patient")
+    assert main(f"{job} --target_epsilon 4".split()) == 0
+    statement, said = stored("made.csv.privacy.json"), capsys.readouterr()
+    assert list(pandas.read_csv("made.csv")) == ["note", "ward"] and list(statement["left_out"]) == ["patient"]
+    assert 3.9 < true_total("run") <= statement["total_epsilon"] <= 4 and "prompt" not in statement["unit"]
+    assert max(statement["columns_epsilon"], statement["other_epsilon"]) < statement["total_epsilon"]
+    assert "Budget:" in said.out and "no noise_multiplier" not in said.err and RARE not in said.out + said.err
+
+    more = hf_flashdp.synthesize(model_name_or_path="run", labels={"ward": [1]}, num_samples=3, max_new_tokens=2)
+    assert [row["ward"] for row in more.rows] == [1] * 3
+    assert more.statement["total_epsilon"] == statement["total_epsilon"]
+
+
+def test_a_model_of_format_1_still_samples():
+    keys = {"model_name_or_path": FORMAT_1, "max_new_tokens": 2}
+    made = hf_flashdp.synthesize(num_samples=767, max_new_tokens=1, batch_size=256, model_name_or_path=FORMAT_1)
+    assert list(made.rows[0]) == ["note", "ward"] and sum(row["ward"] for row in made.rows) == 175
+    assert made.statement["total_epsilon"] == pytest.approx(stored(FORMAT_1 / "privacy.json")["total_epsilon"])
+    assert Schema.read(FORMAT_1).prompt({"ward": "1"}) == stored(FORMAT_1 / "synthesis.json")["prompts"]["1"]
+    assert [row["ward"] for row in hf_flashdp.synthesize(labels=["1=y"], num_samples=2, **keys).rows] == [1, 1]
+    with pytest.raises(ValueError, match="did not learn"):
+        hf_flashdp.synthesize(labels=["1=z"], **keys)
+
+
+@pytest.mark.slow
+def test_a_run_of_format_1_has_a_total_with_a_new_one():
+    assert main([*f"{JOB} --target_epsilon 2 --block_size 32 --earlier_runs".split(), str(FORMAT_1)]) == 0
+    assert 2 < true_total("run") <= stored("made.csv.privacy.json")["total_epsilon"] < 4
