@@ -31,7 +31,7 @@ def _shared_rows(public: Table, private: Table) -> Shared:
     """Rows without a text can be equal by chance, about as often as a training row equals another."""
     ours, theirs = (Counter(zip(*table.columns.values(), strict=True)) for table in (public, private))
     found = sum(count for row, count in ours.items() if row in theirs) / ours.total()
-    by_chance = sum(count for count in theirs.values() if count > 1) / theirs.total()
+    by_chance = sum(count for count in theirs.values() if count > 1) / max(1, theirs.total())
     error = 3 * (by_chance * (1 - by_chance) / ours.total()) ** 0.5
     return Shared.MANY if found > by_chance + error + 0.1 else Shared.NONE
 
