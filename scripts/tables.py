@@ -139,7 +139,7 @@ def main() -> None:
         (adult, {"epsilon": 1.0, "runs": 3}),
         (split, {"epsilon": 4.0, "runs": 3}),
         (clothing, {}),
-        (speed, {"model": "distilbert/distilgpt2", "rows": 96, "batch_size": 32, "max_new_tokens": 40, "runs": 2}),
+        (speed, {"model": "distilbert/distilgpt2", "rows": 64, "batch_size": 32, "max_new_tokens": 40, "runs": 2}),
     ):
         command = commands.add_parser(run.__name__)
         command.set_defaults(run=run)
