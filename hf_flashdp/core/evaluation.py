@@ -27,23 +27,30 @@ def noised_means(
     ledger: Ledger,
     layout: Accumulators,
     secret: Secret,
+    shares: int = 0,
 ) -> list[NoisedMean]:
     """The mean over the units of each of `scores`, which sees one record at a time. `charge` gives σ.
 
-    Guarantee: a unit's scores are clamped to [0, bound] and mapped to [−1, 1], so adding or removing it moves the k
-    sums by at most √k in L2. Each sum gets N(0, k σ²), and is divided by the public number of units.
+    `scores` gives a value for each of `bounds`, and then so many `shares`, such as the cells of a confusion matrix.
+
+    Guarantee: a unit's bounded scores are clamped to [0, bound] and mapped to [−1, 1]. Its shares are clipped together
+    to an L2 norm of 1, and count as one more score. With k scores, adding or removing the unit moves the sums by at
+    most √k in L2. Each sum gets N(0, k σ²), and is divided by the public number of units.
     """
     units, halves = records.units, torch.tensor(bounds, dtype=torch.float64) / 2
-    sums = torch.zeros_like(halves)
+    sums, bounded = halves.new_zeros(len(bounds) + shares), len(bounds)
     # The processes that hold a split model between them must all run every record.
     share = range(units.count) if layout.splits_model else range(layout.rank, units.count, layout.processes)
     stream = byte_stream(secret.key("rows"))
     with forked_generators(secret.key("collate"), layout.device):
         for unit in share:
             values = torch.tensor([scores(records[row]) for row in units.rows(unit, stream)], dtype=torch.float64)
-            sums += (values.mean(0) / halves - 1).nan_to_num(1).clamp(-1, 1)
+            mean = values.mean(0)
+            sums[:bounded] += (mean[:bounded] / halves - 1).nan_to_num(1).clamp(-1, 1)
+            sums[bounded:] += (mean[bounded:] / mean[bounded:].norm().clamp(min=1)).nan_to_num(0)
     total = sums.float() if layout.splits_model else layout.add_up(sums.float().to(layout.device)).cpu()
     ledger.spend(charge)
-    add_noise([total], std := charge.noise_multiplier * len(bounds) ** 0.5, secret.key("noise"))
-    means = (total / units.count + 1).clamp(0, 2) * halves
-    return list(map(NoisedMean, means.tolist(), (std / units.count * halves).tolist()))
+    add_noise([total], std := charge.noise_multiplier * (bounded + bool(shares)) ** 0.5, secret.key("noise"))
+    means, std = total / units.count, std / units.count
+    scored = map(NoisedMean, ((means[:bounded] + 1).clamp(0, 2) * halves).tolist(), (std * halves).tolist())
+    return [*scored, *(NoisedMean(mean, std) for mean in means[bounded:].tolist())]

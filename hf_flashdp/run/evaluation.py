@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..arguments import PrivacyArguments
 from ..batching.permission import foreign_code
 from ..clipping.batches import MicroBatch
+from ..clipping.records import IGNORED_LABEL
 from ..core.draws import Record, Records
 from ..core.evaluation import noised_means
 from ..core.ledger import Charge, Ledger, new_id
@@ -17,8 +18,11 @@ from ..core.plan import Sampling, evaluation_allowance, new_charge
 from ..core.randomness import Secret
 from ..core.state import Snapshot
 from ..fusions.gpu_attention import without_cudnn
+from ..losses.inputs import config_of
 from ..losses.objectives import Objective, logits_of
+from ..losses.tasks import task_of
 from ..parallel import world
+from ..report import classes
 from . import modes, scope
 from .run import Run
 from .same_rows import refuse_other_rows
@@ -55,7 +59,10 @@ def evaluate(
     privacy: PrivacyArguments,
     charge: Charge,
 ) -> dict[str, float]:
-    """The noised loss, and a classifier's accuracy, each with its noise's standard deviation. It costs `charge`."""
+    """The noised loss, and a classifier's accuracy, precisions and recalls, each with its noise's standard deviation.
+
+    It costs `charge`.
+    """
     layout, ledger, outputs = run.layout, run.ledger, list[object]()
     if len(set(world.gather(len(records.dataset)))) > 1:
         raise ValueError("The processes differ in the size of their evaluation data. Give each all of it.")
@@ -78,8 +85,12 @@ def evaluate(
             snapshot.restore()
         is_scored = objective.is_classification and outputs and "labels" in record
         hits = objective.hits(logits_of(outputs[-1]), record["labels"]) if is_scored else 0
-        return [float(loss), float(hits)][: len(bounds)]
+        cells = torch.zeros(3, len(names))
+        if names and is_scored:
+            cells = _confusion(logits_of(outputs[-1]), record["labels"], len(names))
+        return [float(loss), float(hits)][: len(bounds)] + (cells * classes.CELL_WEIGHTS).flatten().tolist()
 
+    names = _class_names(model) if objective.is_classification else []
     bounds = [privacy.private_loss_bound, *[1.0] * objective.is_classification]
     count = len(ledger.own("evaluation", "training evaluation"))
     secret = Secret(world.from_first(lambda: Secret.from_seed(privacy.insecure_seed).key("eval", count)))
@@ -92,9 +103,30 @@ def evaluate(
         without_cudnn(),
     ):
         snapshot = Snapshot(model, is_foreign)
-        means = noised_means(records, scores, bounds, charge, ledger, layout, secret)
+        means = noised_means(records, scores, bounds, charge, ledger, layout, secret, shares=3 * len(names))
     if layout.runs_whole_model:
         scope.refuse_written_weights(snapshot, model, run.account)
     run.mark(model)  # the result may choose which weights are kept
-    pairs = list(zip(("loss", "accuracy"), means, strict=False))
-    return {name: mean.value for name, mean in pairs} | {f"{name}_std": mean.std for name, mean in pairs}
+    pairs = list(zip(("loss", "accuracy"), means[: len(bounds)], strict=False))
+    figures = {name: mean.value for name, mean in pairs} | {f"{name}_std": mean.std for name, mean in pairs}
+    if names:
+        cells = torch.tensor([mean.value for mean in means[len(bounds) :]]).view(3, -1)
+        figures |= classes.figures(names, cells / classes.CELL_WEIGHTS, means[-1].std)
+    return figures
+
+
+def _class_names(model: nn.Module) -> list[str]:
+    """From the configuration. A model that does not choose one of its own classes has none."""
+    task = task_of(model)
+    if not (task.is_classification and task.schema.classes):
+        return []
+    return [str(name) for _, name in sorted(config_of(model).id2label.items())]
+
+
+def _confusion(logits: Tensor, labels: Tensor, count: int) -> Tensor:
+    """Of one record. It is zero unless each of the record's labels is one of the classes that the logits score."""
+    is_known = ((labels >= 0) & (labels < count)) | (labels == IGNORED_LABEL)
+    is_one_each = logits.shape[-1] == count and logits.numel() == labels.numel() * count
+    if labels.is_floating_point() or not (is_one_each and is_known.all()):
+        return torch.zeros(3, count)
+    return classes.confusion(classes.guesses(logits), labels, count)

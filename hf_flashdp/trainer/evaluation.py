@@ -37,9 +37,13 @@ def scheduled(args: TrainingArguments, sampling: Sampling) -> int:
 def refuse_raw_metrics(compute_metrics: object, best: str | None, has_accuracy: bool) -> None:
     """With private evaluation data. `best` is `metric_for_best_model`."""
     if compute_metrics is not None:
-        raise ValueError(f"compute_metrics would {RAW}. Leave it out: loss and accuracy are built in.")
+        raise ValueError(
+            f"compute_metrics would {RAW}. Leave it out: loss, accuracy, precision and recall are built in."
+        )
     if best and not best.endswith(names := ("loss", "accuracy") if has_accuracy else ("loss",)):
-        raise ValueError(f"A private evaluation gives only {' and '.join(names)}. Change metric_for_best_model.")
+        raise ValueError(
+            f"A private evaluation gives only {' and '.join(names)} to choose by. Change metric_for_best_model."
+        )
 
 
 class EvaluationChecks:

@@ -6,8 +6,19 @@ import datasets
 import numpy as np
 import pytest
 import torch
-from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, EarlyStoppingCallback
+from transformers import (
+    AutoModelForCausalLM,
+    AutoModelForSequenceClassification,
+    AutoModelForTokenClassification,
+    EarlyStoppingCallback,
+)
 
+from hf_flashdp.core.draws import Records
+from hf_flashdp.core.evaluation import noised_means
+from hf_flashdp.core.ledger import Charge, Ledger
+from hf_flashdp.core.randomness import Secret
+from hf_flashdp.core.units import Units
+from hf_flashdp.parallel.layout import Layout
 from hf_flashdp.trainer.overlap import Overlap, Shared
 from tests.helpers import make_trainer, own_loss, records, tiny, true_epsilon
 
@@ -118,9 +129,37 @@ def test_the_noise_on_loss_and_accuracy_agrees_with_the_reported_epsilon(tmp_pat
     right = [guess.item() == row["labels"] for guess, row in zip(guesses, held_out, strict=True)]
     assert trainer.evaluate()["eval_accuracy"] == pytest.approx(np.mean(right))
     report = trainer.privacy_report()
-    true = true_epsilon([(std / 2**0.5, 1.0, 1) for std in noises], report.eval_delta, 1e-3)  # two sums in [−1, 1]
+    true = true_epsilon([(std / 3**0.5, 1.0, 1) for std in noises], report.eval_delta, 1e-3)  # two sums and a matrix
     assert len(noises) >= 4 and true == pytest.approx(report.eval_epsilon, rel=2e-3)
     assert (len(noises) == 4 or report.eval_epsilon > 1.98) and report.eval_epsilon <= 2 and "both sets" in str(report)
+
+
+def test_each_class_gets_a_precision_and_a_recall(tmp_path, noises):
+    names = {0: "routine", 1: "urgent", 2: "rare"}
+    model = tiny("bert", AutoModelForTokenClassification, id2label=names).eval()
+    train, held_out = (
+        [{**row, "labels": [n % 3 for n in row["input_ids"]]} for row in rows] for rows in (TRAIN, HELD_OUT)
+    )
+    metrics = make_trainer(tmp_path, model, train, PRIVATE).evaluate(held_out)
+    cells = np.zeros((3, 3))  # every record weighs the same, however many tokens it has
+    for row in held_out:
+        guesses = model(torch.tensor([row["input_ids"]], device=model.device)).logits[0].argmax(1).tolist()
+        np.add.at(cells, (row["labels"], guesses), 1 / len(guesses))
+    assert cells.diagonal().any()
+    for place, name in names.items():
+        for figure, total in (("recall", cells[place].sum()), ("precision", cells[:, place].sum())):
+            assert metrics[f"eval_{figure}_{name}"] == pytest.approx(cells[place, place] / (total or 1), abs=1e-5)
+            assert 0 < metrics[f"eval_{figure}_{name}_std"] <= 1
+
+
+@pytest.mark.parametrize("shares", [[30.0, -40.0], [float("inf"), 1.0], [float("nan"), 1.0], [0.6, 0.8]], ids=str)
+def test_no_unit_moves_the_sums_by_more_than_the_noise_allows_for(noises, shares):
+    rows = [{"x": 0}]
+    one = Records(rows, lambda rows: rows[0], Units(rows, None, None))
+    charge, layout = Charge("a", "evaluation", noise_multiplier=1.0), Layout(torch.device("cpu"))
+    loss, *cells = noised_means(one, lambda _: [99.0, *shares], [2.0], charge, Ledger(), layout, Secret(), shares=2)
+    assert np.linalg.norm([loss.value - 1, *(cell.value for cell in cells)]) <= noises[0] + 1e-6
+    assert noises == [pytest.approx(2**0.5)]
 
 
 def test_the_noise_is_secret_and_of_the_stated_size(tmp_path):
