@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .trainer.callback import DPCallback
     from .trainer.dpo import DPDPOTrainer
     from .trainer.factory import make_private
+    from .trainer.recommending import recommended_settings
     from .trainer.seq2seq import DPSeq2SeqTrainer
     from .trainer.sft import DPSFTTrainer
 
@@ -29,6 +30,7 @@ __all__ = [
     "epsilon_spent",
     "make_private",
     "noise_multiplier_for",
+    "recommended_settings",
     "register_rule",
     "synthesize",
 ]
@@ -45,6 +47,7 @@ _HOMES = {
     "epsilon_spent": "core.accounting",
     "make_private": "trainer.factory",
     "noise_multiplier_for": "core.accounting",
+    "recommended_settings": "trainer.recommending",
     "register_rule": "clipping.rules",
     "synthesize": "synthetic.job",
 }

@@ -13,7 +13,7 @@ from ..core.ledger import Charge, Ledger
 from ..core.plan import Sampling
 from ..notices import rounded_up
 from ..recipes.parsing import Parser, whole_number
-from ..report import advice, attacks
+from ..report import advice, attacks, settings
 from ..spending import reader
 
 Row = dict[str, Any]
@@ -53,6 +53,8 @@ def run(argv: Sequence[str]) -> None:
         print(json.dumps(rows, indent=2).replace("Infinity", "1e999"))
     else:
         (_print_comparison if is_comparison else _print_costs)(rows, args.num_records, delta)
+        if is_comparison:
+            print(_suggestion(rows, settings.batch_for(args.num_records, args.epochs)))
         for row in rows if args.earlier_runs else ():
             this = f"a batch of {row['batch_size']}" if is_comparison else f"ε = {rounded_up(row['epsilon'])}"
             print(f"With the earlier runs, {this} brings the total to ε = {rounded_up(row['total_epsilon'])}.")
@@ -75,12 +77,12 @@ def _rows(args: argparse.Namespace, batch_size: int, delta: float) -> list[Row]:
 def _by_batch_size(args: argparse.Namespace, delta: float) -> list[Row]:
     if args.epochs is None or len(args.epsilon or ()) != 1:
         raise ValueError("Batch sizes are compared at one --epsilon and --epochs. Give those, or one --batch_size.")
-    useful = advice.largest_useful_batch(args.num_records, args.epochs)
-    around = (useful // 16, useful // 4, useful // 2, useful, 2 * useful, 4 * useful)
+    wanted = settings.batch_for(args.num_records, args.epochs)
+    around = (wanted // 16, wanted // 4, wanted // 2, wanted, 2 * wanted, 4 * wanted)
     sizes = sorted(set(args.batch_size or (size for size in around if 1 <= size <= args.num_records)))
     rows = {size: _rows(args, size, delta)[0] for size in sizes}
     noises = {size: advice.run_noise(row["noise_multiplier"], size, row["steps"]) for size, row in rows.items()}
-    best = advice.suggested_batch(noises, args.num_records, args.epochs)
+    best = min(sizes, key=lambda size: abs(math.log(size / wanted)))
     return [rows[size] | {"relative_noise": noises[size] / noises[best], "suggested": size == best} for size in sizes]
 
 
@@ -123,20 +125,17 @@ def _print_comparison(rows: list[Row], population: int, delta: float) -> None:
     for row in rows:
         run = f"{row['batch_size']:>10}{row['steps']:>10}{rounded_up(row['noise_multiplier']):>10}"
         print(f"{run}{row['relative_noise']:>7.2f}×{_attack(row)}{'  suggested' * row['suggested']}")
-    best = next(row for row in rows if row["suggested"])
     print(f"{_OF_ATTACKS}\nThe noise is that in the whole run's mean gradient, beside the suggested batch's.")
-    print(f"Try a batch of {best['batch_size']}: {_why(best, rows[-1], population)}.")
 
 
-def _why(best: Row, largest: Row, population: int) -> str:
-    enough = advice.ENOUGH_STEPS
-    if best["steps"] < enough:
-        return f"it is the smallest of these, and even it leaves under {enough} steps. Add epochs, or go smaller"
-    if best is largest and best["steps"] >= 2 * enough and 2 * best["batch_size"] <= population:
-        return "it is the largest of these. Leave out --batch_size to compare larger ones"
-    why = f"a larger one of these saves little noise, or leaves under {enough} steps"
-    is_small = best["batch_size"] < min(128, population / 8) and best["steps"] < 2 * enough
-    return why + ". That is small for private training, and more epochs would allow a larger one" * is_small
+def _suggestion(rows: list[Row], wanted: int) -> str:
+    best = next(row["batch_size"] for row in rows if row["suggested"])
+    if best == wanted:
+        return f"Try a batch of {best}: auto_settings would choose it. A larger one leaves fewer steps to learn in."
+    place = (
+        "largest" if rows[-1]["batch_size"] < wanted else "smallest" if rows[0]["batch_size"] > wanted else "nearest"
+    )
+    return f"Try a batch of {best}: it is the {place} of these, and auto_settings would choose {wanted}."
 
 
 def _attack(row: Row) -> str:

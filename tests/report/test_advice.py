@@ -7,17 +7,20 @@ from transformers import AutoModelForSequenceClassification
 from hf_flashdp.cli import main
 from hf_flashdp.core.plan import Sampling
 from hf_flashdp.report.advice import Prospects
+from hf_flashdp.report.settings import Learner
 from tests.helpers import make_trainer, records, tiny, true_epsilon
+
+WHOLE, ADAPTER = Learner(125_000_000, "all"), Learner(82_000_000, "adapter")
 
 
 @pytest.mark.parametrize(
     "plan",
     [
-        Prospects(Sampling(67349, 1000), 0.58, 204, 125_000_000, 5e-4),
-        Prospects(Sampling(42061, 1024), 0.73, 410, 124_000_000, 2e-3),
-        Prospects(Sampling(67349, 128), 0.41, 80, 147_456, 2e-3),
-        Prospects(Sampling(10**7, 4096), 0.6, 20_000, 124_000_000, 1e-4),
-        Prospects(Sampling(2000, 8), 0.0, 750, 124_000_000, 5e-5),
+        Prospects(Sampling(67349, 1000), 0.58, 204, 125_000_000, 5e-4, WHOLE),
+        Prospects(Sampling(42061, 1024), 0.73, 410, 124_000_000, 2e-3, WHOLE),
+        Prospects(Sampling(67349, 128), 0.41, 80, 147_456, 2e-3, ADAPTER),
+        Prospects(Sampling(10**7, 4096), 0.6, 20_000, 124_000_000, 1e-4, WHOLE),
+        Prospects(Sampling(2000, 8), 0.0, 750, 124_000_000, 5e-5, WHOLE),
     ],
     ids=["Li et al., SST-2", "Li et al., E2E", "our LoRA run", "pre-training", "no noise"],
 )
@@ -26,21 +29,21 @@ def test_settings_that_work_get_no_notice(plan):
 
 
 def test_trainers_defaults_get_advice_that_ends_the_notice():
-    notice = Prospects(Sampling(67349, 8), 0.37, 25257, 125_000_000, 5e-5).notice()
-    assert all(words in notice for words in ("batch of 1,024", "learning_rate=5e-4", "LoRA"))
-    assert Prospects(Sampling(67349, 1024), 0.58, 198, 125_000_000, 5e-4).notice() is None
-    notice = Prospects(Sampling(2000, 8), 0.46, 750, 125_000_000, 5e-5).notice()
-    assert "batch of 128" in notice and "9 epochs" in notice
-    assert Prospects(Sampling(2000, 128), 0.85, 144, 300_000, 2e-3).notice() is None
+    notice = Prospects(Sampling(67349, 8), 0.37, 25257, 125_000_000, 5e-5, WHOLE).notice()
+    assert all(words in notice for words in ("batch of 1,024", "learning_rate=0.00065", "LoRA", "auto_settings"))
+    assert Prospects(Sampling(67349, 1024), 0.58, 198, 125_000_000, 6.5e-4, WHOLE).notice() is None
+    notice = Prospects(Sampling(2000, 8), 0.46, 750, 125_000_000, 5e-5, WHOLE).notice()
+    assert "batch of 256" in notice and "10 epochs" in notice
+    assert Prospects(Sampling(2000, 256), 1.05, 80, 300_000, 8e-3, ADAPTER).notice() is None
 
 
 def test_advice_names_the_settings_in_force_and_what_it_would_cost():
-    plan = Prospects(Sampling(20000, 8), 0.6, 2500, 300_000, 5e-5)
-    assert "4 epochs" in plan.notice() and "target_epsilon" not in plan.notice()
+    plan = Prospects(Sampling(20000, 8), 0.6, 2500, 3_000_000, 5e-5, ADAPTER)
+    assert "5 epochs" in plan.notice() and "target_epsilon" not in plan.notice()
     assert "target_epsilon and no noise_multiplier" in replace(plan, has_fixed_sigma=True).notice()
-    assert "max_steps=128" in replace(plan, has_max_steps=True).notice()
-    assert "learning_rate=2e-3" in replace(plan, has_adapter=True).notice()
-    assert "Try LoRA" in Prospects(Sampling(200, 16), 0.9, 143, 1_000_000, 5e-4).notice()
+    assert "max_steps=200" in replace(plan, has_max_steps=True).notice()
+    assert "a smaller adapter" in plan.notice()
+    assert "Try LoRA" in Prospects(Sampling(200, 64), 0.9, 40, 1_000_000, 5e-4, WHOLE).notice()
 
 
 def test_the_notice_comes_once_and_changes_nothing(tmp_path, capsys):
