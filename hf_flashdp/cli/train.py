@@ -1,6 +1,5 @@
 """`hf-flashdp train`."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +9,9 @@ from ..recipes import dry_run
 from ..recipes.assembly import assemble
 from ..recipes.earlier_model import EarlierModel
 from ..recipes.options import Options, parse
+from ..recipes.task_assembly import TaskAssembly
+from ..recipes.tasks import TASKS
+from ..report import classes
 from ..spending.lock import locked
 from ..trainer import DPTrainer
 
@@ -18,9 +20,9 @@ def run(argv: Sequence[str]) -> None:
     options = parse(argv)
     if options.model.dry_run:
         return dry_run.run(options)
-    assembly = assemble(options)
+    assembly = assemble(options) if options.task.task == "causal_lm" else TaskAssembly(options)
     with world.held_by_first(locked(Path(assembly.args.output_dir))):
-        _train(dataclasses.replace(assembly, options=options.counting_its_ledger()).trainer(), options)
+        _train(assembly.counting_its_ledger().trainer(), options)
     world.leave()
 
 
@@ -39,13 +41,18 @@ def _train(trainer: DPTrainer, options: Options) -> None:
     trainer.save_state()
     if earlier:
         earlier.discard_if_replaced()
+    has_classes = TASKS[options.task.task].has_classes
     if after:
-        after["perplexity"] = _perplexity(after)
+        after |= {} if has_classes else {"perplexity": _perplexity(after)}
         trainer.save_metrics("eval", after | ({"initial_eval_loss": before["eval_loss"]} if before else {}))
     if trainer.is_world_process_zero():
         for when, metrics in (("before", before), ("after", after)):
-            if metrics:
+            if metrics and has_classes:
+                print(f"Held-out accuracy {when}: {classes.percent(metrics, 'eval_accuracy')}")
+            elif metrics:
                 print(f"Held-out loss {when}: {metrics['eval_loss']:.4f} (perplexity {_perplexity(metrics):.2f})")
+        if after and has_classes:
+            print(classes.table(list(trainer.model.config.id2label.values()), after))
         print(f"{trainer.privacy_report()}\nThe model and privacy.json are in {trainer.args.output_dir}.")
 
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # A key of tokenizer_config.json, so that it reaches checkpoints, adapters and the Hub wherever the tokenizer does.
 _STORED_AS = "hf_flashdp_framing"
+SOURCE_TEXT = "source text"  # the kind of framing of an encoder-decoder, which reads its prompt as a whole text
 
 
 class Prompt(NamedTuple):
@@ -51,6 +52,8 @@ class Framing:
         return cls(**{field.name: stored[field.name] for field in dataclasses.fields(cls) if field.name in stored})
 
     def tokens(self, prompt: Prompt, tokenizer: "PreTrainedTokenizerBase", reading: Reading) -> list[int]:
+        if self.kind == SOURCE_TEXT and isinstance(prompt.content, str):
+            return tokenizer(prompt.content + self.separator, verbose=False)["input_ids"]
         if self.is_chat or not isinstance(prompt.content, str):
             chat = Chat(as_messages(prompt.content, "user"), prompt.tools, prompt.where, tokenizer, reading)
             chat.marked_text()  # refuses a turn that the template does not write

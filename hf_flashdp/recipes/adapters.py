@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..spending.storage import REPORT_NAME
 from .options import ModelOptions
+from .tasks import Task
 
 if TYPE_CHECKING:
     from peft import PeftModel
@@ -69,26 +70,31 @@ def base_of(name: str | None) -> str | None:
     return base
 
 
-def added(model: "PreTrainedModel", options: ModelOptions) -> "PeftModel":
+def added(model: "PreTrainedModel", options: ModelOptions, task: Task, is_sharded: bool) -> "PeftModel":
     from peft import LoraConfig, get_peft_model
 
     assert options.lora_r is not None
+    # A head trains whole. So does a pooler in a sharded run, which could not otherwise save one that the base lacks.
+    head = ["classifier", "score", *["pooler"] * is_sharded]
     targets = options.lora_target_modules
     config = LoraConfig(
         r=options.lora_r,
         lora_alpha=options.lora_alpha or 2 * options.lora_r,
         target_modules=targets.split(",") if isinstance(targets, str) and targets != "all-linear" else targets,
         fan_in_fan_out=model.config.model_type == "gpt2",
-        task_type="CAUSAL_LM",
+        task_type=task.peft_name,
+        modules_to_save=head if task.has_classes else None,
     )
     return get_peft_model(model, config)
 
 
-def continued(base: "PreTrainedModel", options: ModelOptions) -> "PeftModel":
+def continued(base: "PreTrainedModel", options: ModelOptions, task: Task) -> "PeftModel":
     """The folder's own adapter, trainable again."""
     from peft import PeftConfig, get_peft_model
 
     config = PeftConfig.from_pretrained(next(iter(folders_of(options.model_name_or_path).values())))
+    if config.task_type not in (None, task.peft_name):
+        raise ValueError("it was trained for another task. Export it, and start from the exported model.")
     for key, field in (("lora_r", "r"), ("lora_alpha", "lora_alpha")):
         if (given := getattr(options, key)) not in (None, own := getattr(config, field, None)):
             raise ValueError(f"training goes on with its own {key}={own}, which cannot become {given}. Unset {key}.")
@@ -130,6 +136,14 @@ def local_base(model: "PreTrainedModel | PeftModel") -> Path | None:
     """The folder that an adapter will need whenever it is loaded."""
     name = model.active_peft_config.base_model_name_or_path if hasattr(model, "peft_config") else None
     return Path(name).resolve() if name and Path(name).is_dir() else None
+
+
+def note_base(model: "PreTrainedModel | PeftModel", tokenizer: "PreTrainedTokenizerBase") -> None:
+    """Before training: tie an adapter to its base if that is a folder, and forget any earlier tie."""
+    if base := local_base(model):
+        tie_to_base(model, tokenizer, base)
+    else:
+        untie(tokenizer)
 
 
 def tie_to_base(model: "PeftModel", tokenizer: "PreTrainedTokenizerBase", base: Path) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from torch import nn
 from transformers import PreTrainedConfig, PreTrainedTokenizerBase, TrainingArguments, set_seed
 
-from ..core.units import Indexed
+from ..core.units import Indexed, Units
 from ..data import corpus, overlap
 from ..data.options import DataOptions
 from ..data.prompts import Framing
@@ -17,7 +17,7 @@ from ..notices import say, say_of_data
 from ..parallel import world
 from ..run.refusals import refuse
 from ..trainer import DPTrainer, layouts, refusals
-from . import adapters, models, packages
+from . import adapters, auto_settings, models, packages, tasks
 from .options import Options
 
 
@@ -33,6 +33,9 @@ class Assembly:
     train: corpus.Corpus
     validation: corpus.Corpus | None
 
+    def counting_its_ledger(self) -> "Assembly":
+        return dataclasses.replace(self, options=self.options.counting_its_ledger())
+
     def load_model(self, is_sharded: bool = False) -> nn.Module:
         set_seed(self.args.seed)
         model, form = models.load_model(self.options.model, self.config, is_sharded), self.train.form
@@ -47,10 +50,7 @@ class Assembly:
             form.kind, form.is_chat, form.separator, data.prompt_column, is_tokenized_whole=True, traces=traces
         )
         framing.store_in(self.tokenizer)
-        if base := adapters.local_base(model):
-            adapters.tie_to_base(model, self.tokenizer, base)
-        else:
-            adapters.untie(self.tokenizer)
+        adapters.note_base(model, self.tokenizer)
         return model
 
     def trainer(self, train: Indexed | None = None) -> DPTrainer:
@@ -67,18 +67,46 @@ class Assembly:
         )
 
 
-def assemble(options: Options) -> Assembly:
-    data = options.data
+def begin(options: Options) -> tuple[TrainingArguments, Source, Source | None]:
+    """The arguments as they were given, and the training and validation data. Unsafe settings are refused."""
     if not options.training.get("output_dir"):
         raise ValueError("output_dir is not set. Say where the results should go, with --output_dir.")
     packages.require_trackers(options.training.get("report_to"))
     args = TrainingArguments(**options.training)
-    wants_evaluation = args.do_eval or args.eval_on_start or args.eval_strategy != "no"
-    train_source, validation_source = sources(data, wants_evaluation)
+    train, validation = sources(options.data, _wants_evaluation(args))
     refuse(refusals.argument_problems(args, options.privacy))
     world.refuse_independent_copies(args.world_size)
+    return args, train, validation
 
-    config, tokenizer = models.load_config(options.model), models.load_tokenizer(options.model, data.chat_template)
+
+def _wants_evaluation(args: TrainingArguments) -> bool:
+    return args.do_eval or args.eval_on_start or args.eval_strategy != "no"
+
+
+def finish(options: Options, args: TrainingArguments, has_validation: bool) -> Options:
+    """The options once the data has been read."""
+    if options.data.max_train_samples:
+        say(
+            "ε covers adding or removing one of the records that max_train_samples keeps. Removing one from the data "
+            "would let another in, which counts as two."
+        )
+    if has_validation or not _wants_evaluation(args):
+        return options
+    if args.load_best_model_at_end:
+        raise ValueError("load_best_model_at_end needs evaluation data. Give a public validation_file.")
+    say("there is no validation data, so there will be no evaluation.")
+    return options._replace(training=options.training | {"eval_strategy": "no", "eval_on_start": False})
+
+
+def assemble(options: Options) -> Assembly:
+    """For a causal language model. `task_assembly.py` has the other tasks."""
+    if options.task.task != "causal_lm":
+        raise ValueError(f"This command is for causal language models. With task={options.task.task}, use train.")
+    data = options.data
+    args, train_source, validation_source = begin(options)
+    config = models.load_config(options.model)
+    tasks.refuse_unfit_model("causal_lm", config, options.model.model_name_or_path)
+    tokenizer = models.load_tokenizer(options.model, data.chat_template)
     models.fit_vocabulary(options.model, config, tokenizer)
     block_size = models.block_size_for(data.block_size, config)
     unit_column = options.privacy.privacy_unit_column
@@ -91,16 +119,15 @@ def assemble(options: Options) -> Assembly:
             f"privacy_unit_column means a {train.form.unit} in the training data, but a {validation.form.unit} in the "
             "validation data. Private evaluation protects training's unit: store both in the same way."
         )
-    if data.max_train_samples:
-        say(
-            "ε covers adding or removing one of the records that max_train_samples keeps. Removing one from the data "
-            "would let another in, which counts as two."
-        )
-    if validation is None and wants_evaluation:
-        if args.load_best_model_at_end:
-            raise ValueError("load_best_model_at_end needs evaluation data. Give a public validation_file.")
-        say("there is no validation data, so there will be no evaluation.")
-        args.eval_strategy, args.eval_on_start = type(args.eval_strategy)("no"), False
+    options = finish(options, args, validation is not None)
+    if options.task.is_automatic:
+        population = Units(train, unit_column, limit=1).count
+        chosen = auto_settings.choices(options, config, population, 0, args.world_size, layouts.wants_sharding(args))
+        auto_settings.tell(chosen)
+        options = auto_settings.applied(options, chosen)
+        config = models.load_config(options.model)
+        models.fit_vocabulary(options.model, config, tokenizer)
+    args = TrainingArguments(**options.training)
     return Assembly(options, args, config, tokenizer, block_size, train, validation)
 
 

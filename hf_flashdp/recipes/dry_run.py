@@ -20,11 +20,12 @@ from ..parallel import stages
 from ..report import attacks
 from ..run.refusals import model_problems, refuse, warn_of_weak_settings
 from ..spending.account import Account
-from ..trainer import refusals
+from ..trainer import advising, refusals
 from ..trainer.layouts import wants_sharding
-from . import models
+from . import auto_settings, label_set, models
 from .assembly import sources
 from .options import Options
+from .tasks import TASKS, refuse_unfit_model
 
 
 def run(options: Options) -> None:
@@ -37,10 +38,24 @@ def run(options: Options) -> None:
     if count < 1 or processes % count:
         raise ValueError(f"pipeline_stages={count} needs a multiple of {count} processes, not {processes}.")
     config = models.load_config(options.model)
-    model, length = models.load_model(options.model, config), models.block_size_for(options.data.block_size, config)
-    refuse(model_problems(model))
-    cached = _cached(options, length)
+    task, is_sharded = options.task.task, wants_sharding(args)
+    refuse_unfit_model(task, config, options.model.model_name_or_path)
+    length = models.block_size_for(data.block_size, config)
+    cached = _cached(options, length) if task == "causal_lm" else None
     population, origin = _population(options, cached)
+    names = options.task.names() or label_set.known_to(config, options)
+    seeks_labels = TASKS[task].has_classes and not names
+    if seeks_labels:
+        say("a dry run reads no data, so it plans for two classes. Give --labels to plan for yours.")
+    chosen = auto_settings.choices(options, config, population, len(names or label_set.ANY_TWO), processes, is_sharded)
+    auto_settings.tell(chosen)
+    options = auto_settings.applied(options, chosen)
+    args, privacy = TrainingArguments(**options.without_devices().training), options.counting_its_ledger().privacy
+    config = models.load_config(options.model)
+    if TASKS[task].has_classes:
+        models.set_labels(options.model, config, list((names or label_set.ANY_TWO).values()))
+    model = models.load_model(options.model, config, is_sharded, task)
+    refuse(model_problems(model))
     replicas, text = processes // count, config.get_text_config()
     sampling = Sampling(population, args.per_device_train_batch_size * args.gradient_accumulation_steps * replicas)
     account = Account()
@@ -49,9 +64,14 @@ def run(options: Options) -> None:
     earlier = account.ledger.of_training_data
     # Only prepared data can say what its unit is. Until then it is taken to be that of the earlier runs.
     unit = (earlier.units or [""])[-1] if cached is None else unit_name(cached, privacy.privacy_unit_column)
-    plan = Plan.derive(privacy, sampling, unit, sampling.planned_steps(args.max_steps, args.num_train_epochs), earlier)
+    steps = sampling.planned_steps(args.max_steps, args.num_train_epochs)
+    if seeks_labels:
+        charge = label_set.charge_for(privacy, sampling, steps, unit)
+        privacy, earlier = label_set.left_for_training(charge, privacy, sampling, steps), earlier | [charge]
+    plan = Plan.derive(privacy, sampling, unit, steps, earlier)
     sigma, steps = plan.noise_multiplier, len(plan.steps)
     warn_of_weak_settings(privacy, sampling)
+    advising.tell_of_prospects(model, plan, args, steps, args.learning_rate if "adam" in args.optim else None)
 
     lines = [
         f"Model: {type(model).__name__}, {sum(p.numel() for p in model.parameters()):,} parameters, "
@@ -63,13 +83,15 @@ def run(options: Options) -> None:
         f"σ = {sigma:.4g} (noise_multiplier), target ε = {options.privacy.target_epsilon}, "
         f"δ = {sampling.delta(options.privacy.target_delta):.3g}",
         _cost((sigma, sampling.rate, steps), sampling.delta(privacy.target_delta)),
-        *([_total(earlier, plan, is_unit_known=cached is not None)] if earlier else []),
+        *([_total(earlier, plan, is_unit_known=cached is not None or not unit)] if earlier else []),
         f"Host memory: up to {_gibibytes(sum(p.nbytes for p in model.parameters()))} of weights in each process",
         "Estimated memory per rank (modelled, for AdamW and fused attention):",
     ]
     if count == 1:
         shards, layers = replicas if wants_sharding(args) else 1, text.num_hidden_layers
-        memory = _state_bytes(model.parameters()) / shards + _pass_bytes(model, args, length, layers, has_head=True)
+        memory = _state_bytes(model.parameters()) / shards + _pass_bytes(
+            model, args, length, layers, has_head=not TASKS[task].has_classes
+        )
         lines.append(f"  every rank: all {layers} layers, {memory / 2**30:.1f} GiB")
     for stage in stages.split(model, count) if count > 1 else ():
         in_flight = len(stage.blocks) * (count - stage.index)  # under 1F1B
@@ -96,7 +118,8 @@ def _population(options: Options, cached: corpus.Corpus | None) -> tuple[int, st
         return limit, "max_train_samples, if the data has so many"
     if not given:
         raise ValueError(
-            "A dry run reads no data, so it needs N. Run `hf-flashdp prepare` first, or give --num_records."
+            "A dry run reads no data, so it needs N. Give --num_records, or for causal_lm, first run "
+            "`hf-flashdp prepare`."
         )
     return given, "num_records"
 

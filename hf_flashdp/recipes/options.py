@@ -17,6 +17,7 @@ from ..spending.storage import LEDGER_NAME
 from . import bundled, usage
 from .parsing import Parser, as_choice, whole_number, with_escapes
 from .recipe_file import Value, read_recipe, typed
+from .tasks import TaskOptions
 
 
 @dataclass
@@ -29,14 +30,19 @@ class ModelOptions:
     config_overrides: str | None = option(None, "Changes to the configuration: a mapping, or n_layer=2,n_embd=64.")
     tokenizer_name: str | None = option(None, "The default is the model's.")
     dtype: str = option("float32", "The type of the weights: float32 or bfloat16. For speed alone, use bf16.")
-    lora_r: int | None = option(None, "Train only LoRA adapters, of this rank.")
+    lora_r: int | None = option(None, "Train only LoRA adapters, of this rank. 0 trains every weight.")
     lora_alpha: int | None = option(None, "The default is 2 × lora_r.")
-    lora_target_modules: str = option("all-linear", "Comma-separated module names.")
+    lora_target_modules: str = option(
+        "all-linear", "Comma-separated module names, or none for a classifier's head alone."
+    )
     overwrite_output_dir: bool = option(False, "Replace a finished model in output_dir, and do not move it aside.")
     pipeline_stages: int = option(1, "Processes to cut the model over.")
     dry_run: bool = option(False, "Print the stage split, memory and σ, without loading weights or data.")
     num_records: int | None = option(None, "N, for a dry_run of unprepared data.")
     num_processes: int | None = option(None, "The number of processes, for dry_run.")
+
+    def __post_init__(self) -> None:
+        self.lora_r = self.lora_r or None
 
 
 class Options(NamedTuple):
@@ -47,6 +53,8 @@ class Options(NamedTuple):
     privacy: PrivacyArguments
     training: dict[str, object]  # TrainingArguments starts the process group, so it is built later
     flags: frozenset[str] = frozenset()  # the keys that were given on the command line
+    given: frozenset[str] = frozenset()  # those, and the recipe's
+    task: TaskOptions = TaskOptions()
 
     def without_devices(self) -> "Options":
         """For work that trains nothing, so that a recipe for GPUs can be read on any machine."""
@@ -110,10 +118,13 @@ class _Parser(Parser, HfArgumentParser):
 
 
 def parse(argv: Sequence[str], command: str = "train") -> Options:
-    values, flags = read_keys(argv, command)
+    values, flags = read_keys(argv, command, [TaskOptions])
     if command == "prepare" and "noise_multiplier" not in values:
         values.setdefault("target_epsilon", 1.0)  # it needs no budget, but PrivacyArguments asks for one
-    return options_of(values, flags)
+    task = built(TaskOptions, values)
+    if task.task != "causal_lm" and values.get("pipeline_stages", 1) != 1:
+        raise ValueError("A pipeline trains only causal language models. Unset pipeline_stages, or use fsdp.")
+    return options_of(values, flags)._replace(given=frozenset(values), task=task)
 
 
 def read_keys(

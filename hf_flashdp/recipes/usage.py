@@ -12,7 +12,7 @@ _EXAMPLE = """\
 example:
   hf-flashdp train --model_name_or_path distilbert/distilgpt2 --train_file notes.csv \\
       --privacy_unit_column patient --max_records_per_unit 4 --target_epsilon 8 \\
-      --per_device_train_batch_size 16 --gradient_accumulation_steps 16 --output_dir runs/notes"""
+      --auto_settings true --num_train_epochs 3 --output_dir runs/notes"""
 _PREPARE = """\
 usage: hf-flashdp prepare [RECIPE.yaml] [--key value ...]
 
@@ -46,15 +46,9 @@ _USUAL_TRAINING = {
     "report_to": "A tracker, such as wandb.",
 }
 _FIRST = [
-    *("model_name_or_path", "task", "train_file", "text_column", "label_column", "validation_file"),
-    *(
-        "target_epsilon",
-        "privacy_unit_column",
-        "max_records_per_unit",
-        "auto_settings",
-        "num_train_epochs",
-        "output_dir",
-    ),
+    *("model_name_or_path", "task", "train_file", "text_column", "label_column", "labels", "validation_file"),
+    *("target_epsilon", "privacy_unit_column", "max_records_per_unit"),
+    *("auto_settings", "num_train_epochs", "output_dir"),
 ]
 _COLUMN = 33
 
@@ -78,7 +72,7 @@ def text(actions: Mapping[str, argparse.Action], classes: Sequence[type], comman
     }
     parts = [
         f"usage: {USAGE}",
-        "Train a language model privately. A recipe holds the same keys as the flags.",
+        "Train a model privately. A recipe holds the same keys as the flags.",
         _EXAMPLE,
     ]
     for title, keys in groups.items():
