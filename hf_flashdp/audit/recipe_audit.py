@@ -41,7 +41,7 @@ class RecipeAudit:
         training = {key: value for key, value in options.training.items() if key != "enable_jit_checkpoint"} | _OFF
         data = dataclasses.replace(options.data, **_NO_VALIDATION)  # type: ignore[arg-type]
         privacy = dataclasses.replace(options.privacy, private_eval_epsilon=None)
-        self._assembly = assembly = assemble(Options(options.model, data, privacy, training))
+        self._assembly = assembly = assemble(options._replace(data=data, privacy=privacy, training=training))
         if wants_sharding(assembly.args) or options.model.pipeline_stages > 1:
             raise ValueError(
                 "An audit needs the whole model on each device. Unset fsdp and pipeline_stages, and if the model is "

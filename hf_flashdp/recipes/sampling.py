@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ..arguments import option
 from ..data import templates
 from ..data.options import DataOptions
-from ..data.prompts import Framing, Prompt
+from ..data.prompts import SOURCE_TEXT, Framing, Prompt
 from ..data.rows import Reading
 from ..notices import say
 
@@ -153,6 +153,9 @@ class Sampler:
         # Padding repeats a prompt's own first token: any other would be penalised as a repetition.
         ids = [[each[0]] * (width - len(each)) + each for each in prompts]
         mask = [[0] * (width - len(each)) + [1] * len(each) for each in prompts]
+        if self.model.config.is_encoder_decoder:  # its encoder counts from the left, and its output holds no prompt
+            ids = [each + [each[0]] * (width - len(each)) for each in prompts]
+            mask, width = [row[::-1] for row in mask], 1
         drawing = {name: getattr(options, name) for name in ("temperature", "top_p", "top_k", "min_p")}
         if self.model.device.type == "cpu" and options.top_p < 1 and not options.is_greedy:
             # `generate` runs its own filters after any that it is given, so all are given, and its own turned off.
@@ -201,7 +204,10 @@ def load_sampler(
     settings = models.ModelOptions(model_name_or_path=name, dtype=dtype)
     config, tokenizer = models.load_config(settings), models.load_tokenizer(settings, chat_template)
     framing = Framing.stored_in(tokenizer)
-    if chat_template:
+    task = "seq2seq" if config.is_encoder_decoder else "causal_lm"
+    if task == "seq2seq":
+        framing = Framing(SOURCE_TEXT, separator=separator or "") if separator is not None or not framing else framing
+    elif chat_template:
         framing = Framing("chat", is_chat=True)
     elif separator is not None:
         framing = Framing("prompt and completion", separator=separator)
@@ -211,4 +217,5 @@ def load_sampler(
             "If it learnt from prompts or chats, give --prompt_separator or --chat_template."
         )
     device = "cpu" if use_cpu else torch.accelerator.current_accelerator(check_available=True) or "cpu"
-    return Sampler(models.load_model(settings, config).to(device).eval(), tokenizer, framing or Framing(), options)
+    model = models.load_model(settings, config, task_name=task)
+    return Sampler(model.to(device).eval(), tokenizer, framing or Framing(), options)
