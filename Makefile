@@ -16,7 +16,7 @@ install: $(READY)
 
 $(INSTALLED): pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) .
+	$(INSTALL) ".[lora]"
 	touch $@
 
 $(READY): $(INSTALLED)
