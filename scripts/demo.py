@@ -4,9 +4,10 @@ import itertools
 import random
 
 import torch
+from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM, AutoTokenizer, DataCollatorForLanguageModeling, TrainingArguments
 
-from hf_flashdp import DPTrainer, PrivacyArguments
+from hf_flashdp import DPTrainer, PrivacyArguments, recommended_settings
 
 SYMPTOMS = ["a cough", "a headache", "back pain", "a rash", "a fever", "dizziness", "nausea", "a sore throat"]
 PLANS = ["rest and fluids", "a blood test", "an X-ray", "ibuprofen", "a review next week"]
@@ -31,22 +32,19 @@ def main():
     tokenizer = AutoTokenizer.from_pretrained("distilbert/distilgpt2")
     tokenizer.pad_token = tokenizer.eos_token
     model = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
+    model = get_peft_model(
+        model, LoraConfig(r=4, lora_alpha=32, target_modules="all-linear", fan_in_fan_out=True, task_type="CAUSAL_LM")
+    )
     records = [dict(tokenizer(note)) for note in notes()]
+    # A quarter of an epoch keeps the demo short. The batch, the rate and the schedule are chosen to suit.
+    chosen = recommended_settings(model, num_records=2000, target_epsilon=8, num_train_epochs=0.25, logging_steps=8)
     trainer = DPTrainer(
         model=model,
-        args=TrainingArguments(
-            "runs/demo",
-            max_steps=10,
-            per_device_train_batch_size=48,
-            learning_rate=1e-3,
-            logging_steps=5,
-            save_strategy="no",
-            use_cpu=not torch.cuda.is_available(),
-        ),
+        args=TrainingArguments("runs/demo", **chosen, save_strategy="no", use_cpu=not torch.cuda.is_available()),
         train_dataset=records[64:],
         eval_dataset=records[:64],
         data_collator=DataCollatorForLanguageModeling(tokenizer, mlm=False),
-        privacy_args=PrivacyArguments(target_epsilon=8, target_delta=1e-5),
+        privacy_args=PrivacyArguments(target_epsilon=8, target_delta=1e-5, per_sample_max_grad_norm=0.1),
     )
     before, samples_before = trainer.evaluate()["eval_loss"], samples(model, tokenizer)
     trainer.train()

@@ -1,8 +1,9 @@
 """Train on E2E by the recipe gpt2_e2e, write a text for each table of facts, and score the texts.
 
-Any key of `hf-flashdp train` changes the recipe. Run the same command again to resume. Where output_dir holds a run
-that has ended, it is only scored. The last line printed has the held-out loss, that of the mean of the last weights,
-the scores and what was spent. docs/tuning.md has the commands behind our figures.
+Any key of `hf-flashdp train` changes the recipe, and --auto_settings true replaces its training settings.
+Run the same command again to resume. Where output_dir holds a run that has ended, it is only scored. The last line
+printed has the held-out loss, that of the mean of the last weights, the scores and what was spent.
+docs/tuning.md has the commands behind our figures.
 """
 
 import argparse
@@ -91,6 +92,7 @@ def settings_of(task, recipe):
     """The settings of training, as JSON would hold them. Files may move, and a seed of the noise is never saved."""
     settings = vars(recipe.model) | vars(recipe.data) | vars(recipe.privacy) | recipe.training
     settings |= {"by": task.by, "by_size": task.by_size, "loss_rows": task.loss_rows}
+    settings |= {"auto_settings": True} if recipe.task.is_automatic else {}
     unsaved = ("output_dir", "cache_dir", "train_file", "validation_file", "insecure_seed")
     return json.loads(json.dumps({key: value for key, value in settings.items() if key not in unsaved}, default=str))
 
@@ -135,6 +137,9 @@ def run(argv=None):
         parser.error(f"{task.data} lacks {', '.join(missing)}. Name the folder of the E2E dataset's files.")
     files = ["--train_file", str(task.data / SPLITS["train"]), "--validation_file", str(task.data / SPLITS["dev"])]
     recipe = options.parse(["gpt2_e2e", *files, "--eval_strategy", "no", *keys])
+    if recipe.task.is_automatic:
+        kept = {key: value for key, value in recipe.training.items() if key in recipe.flags | {"output_dir", "use_cpu"}}
+        recipe = recipe._replace(training=kept, given=recipe.flags)
     folder = Path(recipe.training["output_dir"])
     notes, parts = notes_in(folder, settings_of(task, recipe)), assemble(recipe)
     if "result" not in notes:

@@ -1,7 +1,8 @@
 """Fine-tune an encoder on SST-2, privately or not, and print its accuracy on the development set.
 
 It takes every flag of `TrainingArguments` and `PrivacyArguments`. Run the same command again to resume.
-docs/tuning.md has the commands behind our figures.
+The recipe minilm_sst2 trains a private classifier without it. This script has what a recipe cannot say: a prompt, a
+head that starts from two words, and training without privacy. docs/tuning.md has the commands behind our figures.
 """
 
 import csv

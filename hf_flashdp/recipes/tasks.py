@@ -47,7 +47,9 @@ class TaskOptions:
     labels: list[str] | None = field(
         default=None, metadata={"help": "The classes, each as VALUE or VALUE=NAME. Unset, finding them costs ε."}
     )
-    auto_settings: bool | None = option(None, "Choose every training setting that is unset. On but for causal_lm.")
+    auto_settings: bool | None = option(
+        None, "Choose every unset training setting. The default is true, but for causal_lm."
+    )
 
     def __post_init__(self) -> None:
         if (self.label_column or self.labels) and not TASKS[self.task].has_classes:
