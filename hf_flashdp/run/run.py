@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +28,8 @@ from ..spending.storage import Statement
 from .job import Job
 from .same_rows import refuse_other_rows
 from .steps import Steps, steps_of
+
+_Held = TypeVar("_Held")
 
 
 class Run:
@@ -110,6 +113,10 @@ class Run:
             + ("" if total is None else f"total ε at the end = {rounded_up(total)}, ")
             + f"records go {self.steps.clipper.path.description}"
         )
+
+    def while_open(self, context: contextlib.AbstractContextManager[_Held]) -> _Held:
+        """Enter `context` until `close`."""
+        return self._opened.enter_context(context)
 
     def take_step(self) -> None:
         assert self.steps is not None

@@ -45,7 +45,7 @@ from ..run.scope import private_scope
 from ..spending import lineage, storage
 from ..spending.files import weight_files
 from ..spending.lock import locked
-from . import advising, checkpoints, draw, evaluation, hints, layouts, refusals, search
+from . import advising, checkpoints, displays, draw, evaluation, hints, layouts, refusals, search
 from .attributes import temporarily
 from .callback import DPCallback
 from .logs import LogFilter
@@ -111,6 +111,7 @@ class DPTrainer(Trainer):
         while self.pop_callback(DPCallback):
             pass
         self.add_callback(DPCallback(self._begin_run))
+        displays.adapt(self.callback_handler.callbacks, privacy_args.log_private_loss)
 
         hints.note_collator(self.data_collator)
         self._count_histories()
