@@ -10,7 +10,7 @@ from ..recipes import packages
 from . import faults
 
 _COMMANDS = {
-    "train": "train a language model privately, from a recipe, flags or both",
+    "train": "train a model privately, from a recipe, flags or both",
     "prepare": "tokenise the data for train beforehand, on several processes",
     "generate": "sample text from a trained model, with its privacy statement",
     "synthesize": "turn a private table into a made-up one that can be shared, under one ε",
@@ -42,6 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     try:
         return importlib.import_module(f".{name}", __name__).run(arguments) or 0
+    except KeyboardInterrupt:
+        print("hf-flashdp: interrupted.", file=sys.stderr)
+        return 130
     except ImportError as error:
         message = packages.advice(error)
     except Exception as error:

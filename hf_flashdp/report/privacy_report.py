@@ -3,6 +3,7 @@
 import math
 import sys
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -115,6 +116,10 @@ class PrivacyReport(Figures):
         if self.total_epsilon == math.inf:
             return "No privacy: ε = inf, because steps were taken without noise."
         return f"{_guarantee(self.total_epsilon, self.total_delta)}-differential privacy."
+
+    def _repr_pretty_(self, printer: Any, _is_cycle: bool) -> None:
+        """Jupyter shows the statement, and not the fields."""
+        printer.text(str(self))
 
     def __str__(self) -> str:
         lines = [self.headline(), *(f"  {name + ':':<14}{text}" for name, text in self.facts())]

@@ -1,12 +1,15 @@
 """Ties the private run to Trainer's events."""
 
+import signal
 from collections.abc import Callable
 
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_callback import CallbackHandler
 
 from ..notices import say
+from ..parallel import world
 from ..run.run import Run
+from .interrupts import Interrupts
 from .progress import EpsilonOnBar
 
 Begin = Callable[[TrainerState], tuple[Run, CallbackHandler] | None]  # None for another trainer's state
@@ -14,6 +17,8 @@ Begin = Callable[[TrainerState], tuple[Run, CallbackHandler] | None]  # None for
 
 class DPCallback(TrainerCallback):
     """Begins and ends the private run, shows ε, and stops before the budget would be passed.
+
+    After Ctrl-C or SIGTERM it lets the step finish, and saves a checkpoint before the signal takes effect.
 
     `DPTrainer` adds it. A callback alone cannot make training private, so on a plain `Trainer` it refuses to run.
     """
@@ -30,6 +35,9 @@ class DPCallback(TrainerCallback):
         self._run, handler = begun
         self._steps_left = self._run.steps_left
         self._bar = EpsilonOnBar(handler, self._run.running.after, state.global_step)
+        signals = [signal.SIGINT] if getattr(args, "enable_jit_checkpoint", False) else [signal.SIGINT, signal.SIGTERM]
+        self._interrupts = self._run.while_open(Interrupts(signals if args.save_strategy != "no" else ()))
+        self._is_interrupted = False
 
     def on_pre_optimizer_step(self, *_: object, **__: object) -> None:
         self._steps_left -= 1
@@ -44,7 +52,19 @@ class DPCallback(TrainerCallback):
             say(f"stopping at step {state.global_step} of {state.max_steps}: one more would pass the privacy budget.")
             control.should_training_stop = True
             control.should_save = control.should_save or args.save_strategy != "no"
+        self._is_interrupted = self._interrupts.has_reached_any_process()
+        control.should_save = control.should_save or self._is_interrupted
         self._bar.update(state)
+
+    def on_save(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
+        if self._is_interrupted:
+            say(
+                f"interrupted after step {state.global_step}, which is saved in {args.output_dir}. To go on, run the "
+                "same again with --resume_from_checkpoint true, or in Python train(resume_from_checkpoint=True)."
+            )
+            world.barrier()  # a launcher kills the other processes as soon as one has ended
+            self._is_interrupted = False
+            self._interrupts.deliver()
 
     def on_train_end(self, *_: object, **__: object) -> None:
         self._run.close()
