@@ -24,7 +24,7 @@ from hf_flashdp.data.prompts import Framing, Prompt
 from hf_flashdp.data.rows import Reading
 from hf_flashdp.recipes import models, options
 from hf_flashdp.recipes.assembly import assemble
-from hf_flashdp.run import job
+from hf_flashdp.run.run import Run
 from hf_flashdp.spending.files import write_atomically
 
 SPLITS = {"train": "trainset.csv", "dev": "devset.csv", "test": "testset_w_refs.csv"}
@@ -45,11 +45,11 @@ class LastWeights(transformers.TrainerCallback):
                     self.means.setdefault(name, torch.zeros_like(weight)).lerp_(weight.detach(), 1 / self.count)
 
 
-def bounds_by_size(model, privacy, account, device):
+def bounds_by_size(run, model, privacy, equal_bounds=Run.bounds):
     """In place of equal bounds, the same bound for each coordinate: C_l in proportion to the root of a group's size."""
-    bounds, weights = job.bounds_for(model, privacy, account, device), dict(model.named_parameters())
+    bounds, weights = equal_bounds(run, model, privacy), dict(model.named_parameters())
     sizes = [sum(weights[name].numel() for name in group) for group in partition(model, privacy.clipping)]
-    bounds.rescale(torch.tensor(sizes, device=device).sqrt())
+    bounds.rescale(torch.tensor(sizes, device=run.layout.device).sqrt())
     return bounds
 
 
@@ -69,7 +69,7 @@ def train(task, parts):
     else:
         trainer = parts.trainer()
     trainer.add_callback(last)
-    with mock.patch("hf_flashdp.run.steps.bounds_for", bounds_by_size) if task.by_size else contextlib.nullcontext():
+    with mock.patch.object(Run, "bounds", bounds_by_size) if task.by_size else contextlib.nullcontext():
         trainer.train(get_last_checkpoint(args.output_dir))
     trainer.save_model()
     spent = {"trainable": trainer.get_num_trainable_parameters()}

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from .. import compat
 
-_REQUIRES_GRAD, _GRAD_FN = Tensor.requires_grad.__get__, Tensor.grad_fn.__get__  # type: ignore[attr-defined]
+_REQUIRES_GRAD, _GRAD_FN = Tensor.requires_grad.__get__, Tensor.grad_fn.__get__  # type: ignore[attr-defined, union-attr]
 
 
 class VmapWatch(TorchFunctionMode):

@@ -18,9 +18,10 @@ from ..losses.head import STORE_CAP_BYTES
 from ..notices import rounded_up, say
 from ..parallel import stages
 from ..report import attacks
+from ..run import advising
 from ..run.refusals import model_problems, refuse, warn_of_weak_settings
 from ..spending.account import Account
-from ..trainer import advising, refusals
+from ..trainer import advice_terms, refusals
 from ..trainer.layouts import wants_sharding
 from . import auto_settings, label_set, models
 from .assembly import sources
@@ -71,7 +72,7 @@ def run(options: Options) -> None:
     plan = Plan.derive(privacy, sampling, unit, steps, earlier)
     sigma, steps = plan.noise_multiplier, len(plan.steps)
     warn_of_weak_settings(privacy, sampling)
-    advising.tell_of_prospects(model, plan, args, steps, args.learning_rate if "adam" in args.optim else None)
+    advising.tell_of_prospects(model, plan, steps, **advice_terms.known_from(args))
 
     lines = [
         f"Model: {type(model).__name__}, {sum(p.numel() for p in model.parameters()):,} parameters, "

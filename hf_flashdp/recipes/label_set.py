@@ -6,22 +6,19 @@ q = 1. A unit may also bring a label that nobody else votes for. Its count passe
 """
 
 import dataclasses
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-import torch
-from scipy import special
 from transformers import PreTrainedConfig
 
 from ..arguments import PrivacyArguments
 from ..core import accounting
 from ..core.ledger import Charge, Ledger
-from ..core.noise import add_noise
 from ..core.plan import Sampling, new_charge
 from ..core.randomness import Secret, byte_stream
 from ..core.sampling import at_most
 from ..core.units import Units
+from .common_values import common_values
 from .options import Options
 from .tasks import TASKS
 
@@ -48,21 +45,14 @@ def charge_for(privacy: PrivacyArguments, sampling: Sampling, steps: int, unit: 
     return dataclasses.replace(charge, is_label_count=True, threshold_delta=_SHARE * delta)
 
 
-def threshold(charge: Charge) -> float:
-    return 1 - charge.noise_multiplier * float(special.ndtri(charge.threshold_delta))
-
-
 def common_labels(labels: Sequence[Sequence[str]], voters: Units, charge: Charge, secret: Secret) -> list[str]:
     """Those whose noised counts pass the threshold. `labels` has each row's, and `voters` gives one row of a unit."""
     stream = byte_stream(secret.key("label votes"))
-    votes = Counter[str]()
+    votes: list[str] = []
     for unit in range(voters.count):
         own = sorted(set(labels[voters.rows(unit, stream)[0]]) - {""})
-        votes.update(own[place] for place in at_most(np.arange(len(own)), 1, stream))
-    names = sorted(votes)  # the data's own order would say something of it
-    counts = torch.tensor([votes[name] for name in names], dtype=torch.float64)
-    add_noise([counts], charge.noise_multiplier, secret.key("label counts"))
-    return [name for name, count in zip(names, counts.tolist(), strict=True) if count > threshold(charge)]
+        votes += [own[place] for place in at_most(np.arange(len(own)), 1, stream)]
+    return list(common_values(votes, charge.noise_multiplier, charge.threshold_delta, secret.key("label counts")))
 
 
 def left_for_training(charge: Charge, privacy: PrivacyArguments, sampling: Sampling, steps: int) -> PrivacyArguments:

@@ -22,6 +22,7 @@ from ..spending import checkpoints, lineage, storage
 from ..trainer import DPTrainer
 from ..trainer.layouts import wants_sharding
 from . import adapters, assembly, auto_settings, label_set, models, tasks
+from .common_values import threshold
 from .options import ModelOptions, Options
 
 
@@ -108,7 +109,7 @@ class TaskAssembly:
             return label_set.common_labels([row["labels"] for row in self._train], self._voters, charge, secret)
 
         found = world.from_first(release)
-        least = f"about {rounded_up(label_set.threshold(charge), 2)} units"
+        least = f"about {rounded_up(threshold(charge.noise_multiplier, charge.threshold_delta), 2)} units"
         if len(found) < 2:
             raise ValueError(
                 f"Fewer than two labels are common enough to be shown: that takes {least}. Name them with --labels. "

@@ -29,6 +29,7 @@ class Prospects:
     epsilon: float = settings.USUAL_EPSILON
     has_max_steps: bool = False
     has_fixed_sigma: bool = False
+    is_own_loop: bool = False  # whose arguments have other names than Trainer's
 
     def notice(self) -> str | None:
         """Why the run may learn little, and what `settings` would choose. None if nothing is plainly wrong."""
@@ -43,12 +44,14 @@ class Prospects:
             longer = max(epochs, settings.epochs_for(population)) if is_noisy else epochs
             size = max(batch, settings.batch_for(population, longer))
             steps = Sampling(population, size).planned_steps(0, longer)
+            batch_key = "batch_size" if self.is_own_loop else "gradient_accumulation_steps"
+            length = f"steps={steps}" if self.is_own_loop else f"max_steps={steps}"
             if size > batch:
-                remedies.append(f"a batch of {size:,} (through gradient_accumulation_steps)")
+                remedies.append(f"a batch of {size:,} (through {batch_key})")
             if size > batch and self.has_max_steps:
-                remedies.append(f"max_steps={steps}")
+                remedies.append(length)
             elif longer > epochs:
-                remedies.append(f"max_steps={steps}" if self.has_max_steps else counted(round(longer), "epoch"))
+                remedies.append(length if self.has_max_steps else counted(round(longer), "epoch"))
             if remedies and self.has_fixed_sigma:
                 cost = " Give target_epsilon and no noise_multiplier with them: at this σ they would cost far more ε."
             if is_noisy:
@@ -65,10 +68,10 @@ class Prospects:
                 remedies.append(f"learning_rate={rate:g}")
         if not remedies:
             return None
-        return (
-            f"these settings may learn little: {', and '.join(causes)}. Try {', '.join(remedies)}.{cost} "
-            "auto_settings, or recommended_settings in Python, chooses what you leave unset."
-        )
+        notice = f"these settings may learn little: {', and '.join(causes)}. Try {', '.join(remedies)}.{cost}"
+        if self.is_own_loop:
+            return notice
+        return f"{notice} auto_settings, or recommended_settings in Python, chooses what you leave unset."
 
     def _reach(self, rate: float) -> float:
         """How far the data can move the weights, in L2. Adam divides by the noise, and the rate decays to zero."""

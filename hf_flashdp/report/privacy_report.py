@@ -68,7 +68,8 @@ class PrivacyReport(Figures):
             counts = "which the total counts" if self.total_epsilon is not None else "which this run's ε leaves out"
             facts.append(("Earlier runs", f"{counted(others, 'step')}, {counts}"))
         if self.label_counts:
-            facts.append(("Columns", f"{counted(self.label_counts, 'release')} of noised counts, in the total"))
+            releases_of = counted(self.label_counts, "release")
+            facts.append(("Counts", f"{releases_of} of labels' or columns' noised counts, in the total"))
         if self.training_evaluations:
             evaluations = counted(self.training_evaluations, "private evaluation")
             facts.append(("Training rows", f"{evaluations} ran on them, which the total includes"))

@@ -22,7 +22,7 @@ from ..parallel.layout import Layout
 from ..report.privacy_report import PrivacyReport
 from ..spending.lock import locked
 from ..spending.storage import Statement
-from . import loop_state, own_loop, refusals, saving
+from . import advising, loop_state, own_loop, refusals, saving
 from .job import Job
 from .run import Run
 from .scope import private_scope
@@ -121,6 +121,11 @@ class PrivateRun:
             plan, model, records, objective, run.layout, run.account, int(micro_batch_size), autocast, loading
         )
         self._run = run
+        self._advice_terms: dict[str, Any] = {
+            "has_users_loss": bool(compute_loss or per_example_loss),
+            "has_max_steps": steps is not None,
+            "is_own_loop": True,
+        }
 
     def __enter__(self) -> Self:
         if self._run.steps is not None:
@@ -130,6 +135,7 @@ class PrivateRun:
             held.callback(self._run.close)
             self._run.count_other_runs(self._job.plan.privacy, self._folder)  # one may have ended since
             self._run.open(self._job)
+            advising.advise(self._job, self._steps_before, **self._advice_terms)
             self._held = held.pop_all()
         return self
 

@@ -36,7 +36,7 @@ from ..parallel import world
 from ..parallel.layout import Stock
 from ..report import card, plot
 from ..report.privacy_report import PrivacyReport
-from ..run import adapter_extras, modes, saving
+from ..run import adapter_extras, advising, modes, saving
 from ..run import evaluation as private_evaluation
 from ..run.job import Job
 from ..run.refusals import dataset_problems, refuse, warn_of_weak_settings
@@ -45,7 +45,7 @@ from ..run.scope import private_scope
 from ..spending import lineage, storage
 from ..spending.files import weight_files
 from ..spending.lock import locked
-from . import advising, checkpoints, displays, draw, evaluation, hints, layouts, refusals, search
+from . import advice_terms, checkpoints, displays, draw, evaluation, hints, layouts, refusals, search
 from .attributes import temporarily
 from .callback import DPCallback
 from .logs import LogFilter
@@ -309,7 +309,10 @@ class DPTrainer(Trainer):
         )
         with self._log_filter.seeing_private_data(self.__dict__, is_raw=False):  # or made-up records would be logged
             self._run.open(job)
-        advising.advise(job, self.args, self.optimizer, state.global_step, self._loss.is_users_code())
+        known = advice_terms.known_from(self.args, self.optimizer)
+        advising.advise(job, state.global_step, self._loss.is_users_code(), **known)
+        if not plan.steps:
+            say("this run had taken all its steps already. To train further, raise max_steps or num_train_epochs.")
         return self._run, self.callback_handler
 
     def get_train_dataloader(self) -> DataLoader[int]:

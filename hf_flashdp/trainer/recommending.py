@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import nn
 
-from ..losses.tasks import task_of
 from ..report import settings
+from ..run.advising import learner_of
 
 
 def recommended_settings(
@@ -42,13 +42,3 @@ def recommended_settings(
         if not 0 < value < math.inf:
             raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
     return given | settings.training_settings(learner_of(model), num_records, target_epsilon, replicas, given)
-
-
-def learner_of(model: nn.Module) -> settings.Learner:
-    weights = dict(model.named_parameters())
-    trained = {name.rpartition(".")[0] for name, weight in weights.items() if weight.requires_grad}
-    parameters = sum(weight.numel() for weight in weights.values())
-    is_classifier = task_of(model).is_classification
-    if is_classifier and len(trained) == 1:
-        return settings.Learner(parameters, "head", is_classifier)
-    return settings.Learner(parameters, "adapter" if hasattr(model, "peft_config") else "all", is_classifier)

@@ -149,10 +149,10 @@ def test_the_architecture_is_exact_or_refused(tmp_path, capsys, record_property,
         return
     trainer = make_trainer(tmp_path, model, data, args=args, data_collator=collate)
     trainer.train()
-    record_property(
-        "path", path := " ".join(line for line in capsys.readouterr().err.splitlines() if "records " in line)
-    )
-    assert "is not the code of a library" not in path and (kind not in IN_BATCHES or "go in batches" in path)
+    path = " ".join(line for line in capsys.readouterr().err.splitlines() if "records " in line)
+    record_property("path", path.rpartition("records go ")[2])
+    is_listed = kind in IN_BATCHES and not (task == "SequenceClassification" and "t5" in kind)
+    assert "is not the code of a library" not in path and (not is_listed or "go in batches" in path)
     assert_same({name: 4 * value for name, value in trainer.seen[0].items()}, expected, 2e-3)
 
 

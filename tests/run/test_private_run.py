@@ -386,3 +386,10 @@ def test_a_generator_learns_through_a_private_critic_as_the_refusal_advises():
             critic(generator(torch.ones(2, 3))).sum().backward()
         critic(generator(torch.ones(2, 3))).sum().backward(inputs=list(generator.parameters()))
     assert generator.weight.grad.any() and critic[0].weight.grad.equal(noised)
+
+
+def test_it_gives_the_notices_that_dptrainer_gives_in_its_own_terms(capsys):
+    rows = TensorDataset(torch.zeros(5000, 5), torch.zeros(5000, dtype=torch.long))
+    with run_of(network(), rows, {"noise_multiplier": 9.0}, compute_loss=table_loss):
+        said = capsys.readouterr().err
+    assert "class weights cancel" in said and "(through batch_size), steps=" in said
