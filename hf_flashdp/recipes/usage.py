@@ -50,6 +50,7 @@ _FIRST = [
     *("target_epsilon", "privacy_unit_column", "max_records_per_unit"),
     *("auto_settings", "num_train_epochs", "output_dir"),
 ]
+_RARE = ["dp_backend", "clipping_function", "private_loss_bound", "records_are_independent"]  # under --help-all
 _COLUMN = 33
 
 
@@ -66,6 +67,7 @@ def text(actions: Mapping[str, argparse.Action], classes: Sequence[type], comman
     if is_complete:
         groups["the rest of TrainingArguments"] = [key for key in training if key not in _USUAL_TRAINING]
     else:
+        groups["privacy"] = [key for key in privacy if key not in _RARE]
         groups["training"] = ["bf16", "eval_strategy", "resume_from_checkpoint", "report_to"]
     groups = {"for a first run": _FIRST} | {
         title: [key for key in keys if key not in _FIRST] for title, keys in groups.items()
@@ -77,7 +79,7 @@ def text(actions: Mapping[str, argparse.Action], classes: Sequence[type], comman
     ]
     for title, keys in groups.items():
         parts.append("\n".join([f"{title}:", *_entries(actions[key] for key in keys if key in actions)]))
-    ending = [] if is_complete else ["Every field of TrainingArguments is a key too: see --help-all."]
+    ending = [] if is_complete else ["--help-all adds the rarer keys, and every field of TrainingArguments."]
     return "\n\n".join([*parts, *ending])
 
 

@@ -40,7 +40,7 @@ class Prospects:
         epochs = steps / self.sampling.steps_per_epoch
         is_noisy = run_noise(self.sigma, batch, steps) * math.sqrt(self.trainable) > _MOST_NOISE
         if is_noisy or min(settings.batch_for(population, epochs), 1024) >= 16 * batch:
-            causes.append(f"much of the noise is left by {counted(steps, 'step')} at a batch of {batch:,}")
+            causes.append(f"the noise does not average out over {counted(steps, 'step')} at a batch of {batch:,}")
             longer = max(epochs, settings.epochs_for(population)) if is_noisy else epochs
             size = max(batch, settings.batch_for(population, longer))
             steps = Sampling(population, size).planned_steps(0, longer)

@@ -24,7 +24,7 @@ def warm_up(job: Job, path: Path, settings: ClipSettings, filler: MicroBatch | N
         say("compiling the Triton kernels that this run needs, and testing each against PyTorch. It may take a minute.")
         if job.layout.runs_whole_model and path.objective.for_check().inputs and not path.generators:
             _pass_made_up_records(job, path, settings, filler, has_foreign_code)
-    backend.add_noise([], 1.0, bytes(32))  # for its self-test
+        backend.add_noise([], 1.0, bytes(32))  # for its self-test
     if not backend.failures:
         return
     found = "; ".join(f"{trial}: {failure}" for trial, failure in backend.failures.items())
