@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from .clipping.rules import register_rule
     from .core.accounting import epsilon_spent, noise_multiplier_for
     from .run.private_run import PrivateRun
-    from .synthetic.job import synthesize
+    from .synthetic.synthesis import synthesize
     from .trainer import DPTrainer
     from .trainer.callback import DPCallback
     from .trainer.dpo import DPDPOTrainer
@@ -49,7 +49,7 @@ _HOMES = {
     "noise_multiplier_for": "core.accounting",
     "recommended_settings": "trainer.recommending",
     "register_rule": "clipping.rules",
-    "synthesize": "synthetic.job",
+    "synthesize": "synthetic.synthesis",
 }
 
 

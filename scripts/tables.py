@@ -101,7 +101,7 @@ def speed(args: argparse.Namespace) -> None:
     import torch
 
     from hf_flashdp.data.prompts import Prompt
-    from hf_flashdp.recipes.sampling import Sampler, SamplingOptions, load_sampler
+    from hf_flashdp.recipes.generation import Sampler, SamplingOptions, load_sampler
 
     options = SamplingOptions(max_new_tokens=args.max_new_tokens, batch_size=args.batch_size)
     loaded = load_sampler(args.model, options, "float32", not torch.accelerator.is_available(), " ", None)

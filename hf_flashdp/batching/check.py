@@ -21,8 +21,8 @@ from ..core.draws import Record
 from ..losses.inputs import pad_token_id, text_config
 from ..losses.objectives import Objective, OwnLoss
 from ..losses.token_tasks import CausalLM
-from . import own_loss, subtrees
-from .coins import Generators
+from . import stand_in_loss, subtrees
+from .generators import Generators
 from .listed import Reason
 from .trials import Result, Trials, raise_if_out_of_memory
 
@@ -30,7 +30,7 @@ _LONG, _LONG_FOR_OWN_CODE = 37, 1024  # the user's code is never padded beyond t
 
 
 @dataclass(frozen=True)
-class Path:
+class ChosenPath:
     """How records pass through a model: which loss, which of them together, and under which rules."""
 
     objective: Objective
@@ -40,7 +40,7 @@ class Path:
     layouts: InputLayouts | None = None
     generators: Generators | None = None  # which a vectorised pass must not draw from
 
-    def slowed_by(self, reason: Reason | None) -> "Path":
+    def slowed_by(self, reason: Reason | None) -> "ChosenPath":
         return dataclasses.replace(self, reason=reason)
 
     @property
@@ -52,22 +52,22 @@ class Path:
         return "in batches" if self.batching.together else "one at a time"
 
 
-def alone(objective: Objective, batching: Batching, reason: Reason | None) -> Path:
+def alone(objective: Objective, batching: Batching, reason: Reason | None) -> ChosenPath:
     schema = dataclasses.replace(objective.schema, required=frozenset())
-    return Path(objective, dataclasses.replace(batching, schema=schema), reason)
+    return ChosenPath(objective, dataclasses.replace(batching, schema=schema), reason)
 
 
-def padded(trials: Trials, objective: Objective, batching: Batching) -> Path:
+def padded(trials: Trials, objective: Objective, batching: Batching) -> ChosenPath:
     """For a listed model. The path has a reason if its batches are not what the records give alone."""
     model = trials.model
     longest = _longest(trials) if trials.has_foreign_code else math.inf
     is_causal = isinstance(objective, CausalLM) and not trials.has_foreign_code and _attends_causally(model)
-    path = Path(objective, dataclasses.replace(batching, needs_mask=not is_causal, longest_padded=longest))
+    path = ChosenPath(objective, dataclasses.replace(batching, needs_mask=not is_causal, longest_padded=longest))
     try:
         forms = objective.forms(model, partial(trials.call, lambda record: model(**record)))
         may_have_own_loss = trials.has_foreign_code and not objective.function
-        if may_have_own_loss and own_loss.has_another_term(trials, objective, batching):
-            return path.slowed_by(own_loss.ANOTHER_TERM)
+        if may_have_own_loss and stand_in_loss.has_another_term(trials, objective, batching):
+            return path.slowed_by(stand_in_loss.ANOTHER_TERM)
         with trials.without_dropout(), trials.with_zeros_made_random():
             records = made_up(model, objective.for_check(), _longest(trials))
             expected = Result.together([_definition(trials, path, record) for record in records])
@@ -85,23 +85,23 @@ def padded(trials: Trials, objective: Objective, batching: Batching) -> Path:
     return path.slowed_by(path.reason or subtrees.too_large(model))
 
 
-def by_rules(trials: Trials, objective: Objective, batching: Batching, reason: Reason, has_units: bool) -> Path:
+def by_rules(trials: Trials, objective: Objective, batching: Batching, reason: Reason, has_units: bool) -> ChosenPath:
     """One unit a pass, through the rules. Under FSDP2 neither vmap nor plain autograd can run."""
-    model, path = trials.model, Path(objective, dataclasses.replace(batching, together=False), reason)
+    model, path = trials.model, ChosenPath(objective, dataclasses.replace(batching, together=False), reason)
     if objective.inputs is None:
         return alone(objective, batching, reason)
     record = objective.for_check().made_up(5, torch.Generator())
     forms = objective.forms(model, partial(trials.call, lambda record: model(**record)))
     is_usual = not (reason.needs_own_loss or trials.has_foreign_code)
     if has_units and not reason.needs_own_loss:  # a unit's records have one pass, for which the task's loss is needed
-        is_usual = bool(objective.function) or not own_loss.has_another_term(trials, objective, batching)
+        is_usual = bool(objective.function) or not stand_in_loss.has_another_term(trials, objective, batching)
     expected = _definition(trials, path, record)
     for form in [*forms * (is_usual or bool(objective.function)), *[OwnLoss(objective)] * (not has_units)]:
         clipper = trials.clipper(form.for_check(), can_fall_back=False)
         with clipper.attached():
             if trials.same_losses(trials.run(clipper, batching.stack([[record]])).losses, expected.losses):
                 return dataclasses.replace(path, objective=form)
-    return alone(objective, batching, own_loss.ANOTHER_TERM)
+    return alone(objective, batching, stand_in_loss.ANOTHER_TERM)
 
 
 def _attends_causally(model: nn.Module) -> bool:
@@ -124,7 +124,7 @@ def made_up(model: nn.Module, objective: Objective, longest: int = _LONG) -> lis
     return records
 
 
-def _definition(trials: Trials, path: Path, record: Record) -> Result:
+def _definition(trials: Trials, path: ChosenPath, record: Record) -> Result:
     """A record's own loss and gradient. A split model can give only the loss."""
     objective = path.objective.for_check()
     if not path.batching.can_fall_back:
@@ -135,7 +135,7 @@ def _definition(trials: Trials, path: Path, record: Record) -> Result:
         return trials.run(clipper, MicroBatch.unbatched([record]))
 
 
-def _compared(trials: Trials, path: Path, records: list[Record], expected: Result) -> Path:
+def _compared(trials: Trials, path: ChosenPath, records: list[Record], expected: Result) -> ChosenPath:
     """A module whose rule fails gets a wider one, for as long as that is worth it."""
     can_fall_back = path.batching.can_fall_back
     path = dataclasses.replace(path, layouts=InputLayouts())

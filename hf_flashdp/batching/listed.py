@@ -42,7 +42,7 @@ class Reason(NamedTuple):
 
     why: str
     remedy: str = ""
-    is_a_coin: bool = False  # a random choice for a whole pass, on which processes that share a model would differ
+    is_random_per_pass: bool = False  # as LayerDrop is: processes that share a model would choose differently
     needs_own_loss: bool = False  # the task's usual loss would not give the model's gradient
 
 
@@ -54,7 +54,7 @@ def why_unlisted(model: nn.Module, autocast: torch.dtype | None, is_vouched: boo
         for name, module in model.named_modules()
         for reason in (*_settings(module, is_half), *_unlisted_class(module, is_vouched))
     ]
-    return max(found, key=lambda reason: (reason.is_a_coin, reason.needs_own_loss), default=None)
+    return max(found, key=lambda reason: (reason.is_random_per_pass, reason.needs_own_loss), default=None)
 
 
 def _unlisted_class(module: nn.Module, is_vouched: bool) -> Iterator[Reason]:

@@ -16,8 +16,8 @@ from ..core.draws import Record
 from ..core.groups import owners
 from ..losses.objectives import Objective
 from ..notices import say
-from .check import Path, alone
-from .coins import Generators
+from .check import ChosenPath, alone
+from .generators import Generators
 from .listed import Reason
 from .trials import Result, Trials, raise_if_out_of_memory
 
@@ -27,7 +27,7 @@ _REPEATS = 8  # of a pass under one seed, to find randomness that comes from now
 
 def vectorised(
     trials: Trials, objective: Objective, batching: Batching, records: list[Record], reason: Reason, pads: bool = False
-) -> Path:
+) -> ChosenPath:
     """`records` are made up, and of one shape unless it `pads` them. `reason` is why the rules cannot take batches."""
     ruleless = (module for module in owners(trials.model) if rule_for(module, is_vectorised=True) in (None, generic))
     dense = sum(value.numel() for module in ruleless for value in module.parameters(False) if value.requires_grad)
@@ -35,7 +35,7 @@ def vectorised(
     stacking = (PaddedStacking if pads else Stacking)(objective.schema, size, batching.pad_token_id)
     clipper = trials.clipper(objective)
 
-    def failed(why: str) -> Path:
+    def failed(why: str) -> ChosenPath:
         return alone(objective, batching, reason._replace(why=f"{reason.why}, and {why}", remedy=""))
 
     try:
@@ -63,7 +63,7 @@ def vectorised(
         return failed("it draws random numbers that vmap does not split among records")
     if not is_same:
         return failed("vmap gives a made-up record another gradient than it has alone")
-    return Path(objective, stacking, None if pads else reason, generators=generators)
+    return ChosenPath(objective, stacking, None if pads else reason, generators=generators)
 
 
 def _tell_if_constant(apart: Result) -> None:

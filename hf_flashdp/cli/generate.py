@@ -14,8 +14,8 @@ from ..data.prompts import Framing, Prompt, prompt_reading, prompts_in
 from ..data.sources import Source
 from ..notices import say
 from ..recipes import samples_file, tables
+from ..recipes.generation import SamplingOptions, load_sampler
 from ..recipes.parsing import Parser, true_or_false, whole_number, with_escapes
-from ..recipes.sampling import SamplingOptions, load_sampler
 
 
 def run(argv: Sequence[str]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 from ..notices import rounded_up
 from ..recipes import samples_file
 from ..recipes.options import read_keys
-from ..synthetic import job, output
+from ..synthetic import output, synthesis
 from ..synthetic.drawing import ATTEMPTS
 from ..synthetic.options import SynthesisOptions
 
@@ -16,7 +16,7 @@ def run(argv: Sequence[str]) -> None:
     values, flags = read_keys(argv, "synthesize", [SynthesisOptions])
     if not values.get("output_file"):
         raise ValueError("output_file is not set. Say where the table should go, as in --output_file synthetic.csv.")
-    if (made := job.run(values, flags)) is None:
+    if (made := synthesis.run(values, flags)) is None:
         return
     path = Path(str(values["output_file"]))
     print(f"{made.statement['statement']}\n\nRows:      {len(made.rows):,}")

@@ -47,7 +47,7 @@ class Window(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Reader(Dataset[tuple[list[Any], bool]]):
+class _WindowReader(Dataset[tuple[list[Any], bool]]):
     """Reads a window and cuts it into micro-batches. This is what worker processes run."""
 
     records: Records
@@ -91,7 +91,7 @@ class Draws:
         if self._next != (step, cut):
             windows = (window for number in range(step, stop) for window in self._windows(number))
             options = {"batch_size": None, "collate_fn": tuple, "generator": torch.Generator(), **self._loading}
-            self._loader = iter(DataLoader(_Reader(self._records, cut), sampler=windows, **options))
+            self._loader = iter(DataLoader(_WindowReader(self._records, cut), sampler=windows, **options))
         self._next, is_last = None, False
         while not is_last:
             batches, is_last = next(self._loader)

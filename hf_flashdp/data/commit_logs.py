@@ -36,7 +36,7 @@ def folders_above(name: str) -> Iterator[str]:
         yield (name := name.rpartition("/")[0])
 
 
-class Logs:
+class CommitLogs:
     """The commit logs among some files. A log that is not understood is an error, never a guess."""
 
     def __init__(self, names: Iterable[str], log_of: Callable[[str], bytes], label: str) -> None:

@@ -45,7 +45,7 @@ def data_among(
     `log_of` gives the content of a commit log. `named` is the start of the paths that the user wrote out: a folder
     that is asked for by name is read whatever it is called.
     """
-    logs = commit_logs.Logs(sizes, log_of, label)
+    logs = commit_logs.CommitLogs(sizes, log_of, label)
     names = _committed(_without_leftovers(list(sizes), named, reading), logs, reading)
     _refuse_copies({name: sizes[name] for name in names}, label, reading)
     return names
@@ -65,7 +65,7 @@ def _without_leftovers(names: list[str], named: str, reading: Reading) -> list[s
     return kept
 
 
-def _committed(names: list[str], logs: commit_logs.Logs, reading: Reading) -> list[str]:
+def _committed(names: list[str], logs: commit_logs.CommitLogs, reading: Reading) -> list[str]:
     kept = [name for name in names if logs.is_current(name)]
     if len(kept) < len(names):
         reading.counts["files left out: never committed, or since replaced"] += len(names) - len(kept)

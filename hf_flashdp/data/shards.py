@@ -23,7 +23,7 @@ from filelock import FileLock, Timeout
 
 from .options import DataOptions
 from .rows import Reading
-from .tokenizing import Batch, Encoder, Records
+from .tokenizing import Batch, Encoder, TokenizedRecords
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Shards:
     workers: int
     ahead: int  # how many shards may be under way after the one that is waited for
 
-    def records(self, batches: Iterable[Batch], reading: Reading) -> Generator[Records, None, None]:
+    def records(self, batches: Iterable[Batch], reading: Reading) -> Generator[TokenizedRecords, None, None]:
         """The records of all the batches, in order. A shard that another process began and left is done here."""
         for path, batch in self._attempted(batches):
             self._write(path, batch, blocking=True)
@@ -94,10 +94,10 @@ def _digest(batch: Batch) -> str:
     return hashlib.sha256(content.encode()).hexdigest()[:32]
 
 
-def _stored(path: Path, reading: Reading) -> Records:
+def _stored(path: Path, reading: Reading) -> TokenizedRecords:
     with path.open("rb") as file, np.load(file) as arrays:
         reading.notices.update(arrays["notices"].tolist())
-        return Records(*(arrays[name] for name in Records._fields))
+        return TokenizedRecords(*(arrays[name] for name in TokenizedRecords._fields))
 
 
 @contextlib.contextmanager

@@ -35,7 +35,7 @@ class Batch(NamedTuple):
     documents: list[Document]
 
 
-class Records(NamedTuple):
+class TokenizedRecords(NamedTuple):
     """Consecutive records: all their tokens end to end, and each one's length and unit."""
 
     tokens: Tokens
@@ -43,7 +43,7 @@ class Records(NamedTuple):
     units: NDArray[np.int64]
 
     @classmethod
-    def of(cls, records: Sequence[_Record]) -> "Records":
+    def of(cls, records: Sequence[_Record]) -> "TokenizedRecords":
         tokens = np.concatenate([np.empty(0, np.uint32), *(np.asarray(ids, np.uint32) for ids, _ in records)])
         units = np.frombuffer(b"".join(unit for _, unit in records), np.int64)
         return cls(tokens, np.array([len(ids) for ids, _ in records], np.int64), units)
@@ -82,15 +82,15 @@ class Encoder:
     block_size: int
     is_joined: bool
 
-    def __call__(self, batch: Batch, reading: Reading) -> Records:
+    def __call__(self, batch: Batch, reading: Reading) -> TokenizedRecords:
         """Documents that are to be joined come whole, for `in_blocks` to cut."""
         if self.is_joined and (batch.form.kind, batch.form.unit) != ("text", "record"):
             raise mixed_units()
         make = self._texts if batch.form.kind == "text" else self._supervised
         with _collector_paused():
-            return Records.of(list(make(batch, reading)))
+            return TokenizedRecords.of(list(make(batch, reading)))
 
-    def in_blocks(self, parts: Iterable[Records], reading: Reading) -> Iterator[Records]:
+    def in_blocks(self, parts: Iterable[TokenizedRecords], reading: Reading) -> Iterator[TokenizedRecords]:
         """Takes what this encoder made of all the batches, in order."""
         if not self.is_joined:
             yield from parts
@@ -99,7 +99,7 @@ class Encoder:
         for part in parts:
             count = (len(rest) + len(part.tokens)) // self.block_size
             tokens, rest = np.split(np.concatenate([rest, part.tokens]), [count * self.block_size])
-            yield Records(tokens, np.full(count, self.block_size, np.int64), np.zeros(count, np.int64))
+            yield TokenizedRecords(tokens, np.full(count, self.block_size, np.int64), np.zeros(count, np.int64))
         reading.counts["tokens left out: too few for a last block"] += len(rest)
 
     def _texts(self, batch: Batch, reading: Reading) -> Iterator[_Record]:

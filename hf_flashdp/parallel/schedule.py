@@ -54,7 +54,7 @@ def run(
         def forward(self, received: Tensor) -> Tensor:
             return forward(current, received)
 
-    class Stage(PipelineStage):
+    class ScheduledStage(PipelineStage):
         def forward_one_chunk(self, chunk: int, *args: object, **kwargs: object) -> object:  # type: ignore[override]
             nonlocal current
             current = chunk
@@ -68,7 +68,7 @@ def run(
     tokens, hidden = torch.zeros(count, device=device), hidden.detach().requires_grad_(trains)
     inputs = tokens[:1] if is_first else hidden
     outputs = torch.zeros(1, device=device, requires_grad=trains) if is_last else hidden
-    stage = Stage(Module(), index, stages, device, input_args=(inputs,), output_args=(outputs,), group=group)
+    stage = ScheduledStage(Module(), index, stages, device, input_args=(inputs,), output_args=(outputs,), group=group)
     # 1F1B holds fewer activations, but needs a micro-batch for every stage.
     kind = Schedule1F1B if trains and count >= stages else ScheduleGPipe
     schedule = kind(stage, count, loss_fn=(lambda loss, _: loss.sum()) if trains else None, scale_grads=False)

@@ -7,7 +7,7 @@ from torch import nn
 from transformers import PreTrainedConfig, PreTrainedTokenizerBase, TrainingArguments, set_seed
 
 from ..core.units import Indexed, Units
-from ..data import corpus, overlap
+from ..data import corpus, known_prompts
 from ..data.options import DataOptions
 from ..data.prompts import Framing
 from ..data.rows import Reading
@@ -45,7 +45,7 @@ class Assembly:
         if form.is_chat:
             models.stop_at(model, Endings(self.tokenizer, Reading(self.options.data, ())).stop_ids)
         earlier, data = Framing.stored_in(self.tokenizer) or Framing(), self.options.data
-        traces = [*earlier.traces, overlap.leave_trace(self.train, data.cache_dir)]
+        traces = [*earlier.traces, known_prompts.leave_trace(self.train, data.cache_dir)]
         framing = Framing(
             form.kind, form.is_chat, form.separator, data.prompt_column, is_tokenized_whole=True, traces=traces
         )

@@ -7,7 +7,7 @@ from torch import nn
 
 from ..core.groups import trainable_parameters
 from ..core.plan import Plan
-from ..losses.tasks import task_of
+from ..losses.task_choice import task_of
 from ..notices import say
 from ..report import settings
 from ..report.advice import Prospects

@@ -50,7 +50,7 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
     The model is patched only within `stepping`, so between steps it can be copied, saved and evaluated as usual.
     """
 
-    path: check.Path
+    path: check.ChosenPath
     _batching: Batching
 
     def __init__(self, job: Job, bounds: Bounds) -> None:
@@ -228,7 +228,7 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
     def _has_units(self) -> bool:
         return self._job.plan.privacy.privacy_unit_column is not None
 
-    def _fastest_path(self, foreign: str | None, patches: contextlib.ExitStack) -> check.Path:
+    def _fastest_path(self, foreign: str | None, patches: contextlib.ExitStack) -> check.ChosenPath:
         """The fusions join `patches` if the path has a use for them."""
         job, model, objective, layout = self._job, self._job.model, self._job.objective, self._job.layout
         pad, is_vouched = inputs.pad_token_id(model), job.plan.privacy.records_are_independent
@@ -284,9 +284,9 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
         if path.reason is None or path.reason in self._announced:
             return
         self._announced.add(path.reason)
-        why, remedy, is_a_coin, _ = path.reason
+        why, remedy, is_random_per_pass, _ = path.reason
         is_plain_autograd = not path.batching.schema.required
-        if layout.splits_model and (is_plain_autograd or is_a_coin or not layout.runs_whole_model):
+        if layout.splits_model and (is_plain_autograd or is_random_per_pass or not layout.runs_whole_model):
             raise ValueError(
                 f"Cannot train this model privately with {layout.name}: {why}. "
                 "Use data parallel, without fsdp or pipeline_stages."
@@ -298,7 +298,7 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
 
 def _unchecked_path(
     model: nn.Module, objective: object, batching: Batching, foreign: str | None, reason: listed.Reason | None
-) -> check.Path:
+) -> check.ChosenPath:
     """No process of a pipeline can run the whole model, so it must be the GPT-2 or Llama that transformers ships."""
     if foreign:
         raise ValueError(
@@ -307,7 +307,7 @@ def _unchecked_path(
     head = model.get_submodule("lm_head")
     assert isinstance(head, nn.Linear) and isinstance(objective, CausalLM)
     fused = objective.with_head(FusedHead(head, owners(model).get(head, {}), LogitTransform()))
-    return check.Path(fused, batching, reason)
+    return check.ChosenPath(fused, batching, reason)
 
 
 Forwards = list[tuple[dict[str, Any], object]]  # each module's attributes, and the `forward` among them, if any

@@ -20,7 +20,7 @@ from ..core.state import Snapshot
 from ..fusions.gpu_attention import without_cudnn
 from ..losses.inputs import config_of
 from ..losses.objectives import Objective, logits_of
-from ..losses.tasks import task_of
+from ..losses.task_choice import task_of
 from ..parallel import world
 from ..report import classes
 from . import modes, scope

@@ -18,7 +18,7 @@ from ..core.draws import Record
 from ..losses import inputs
 from ..losses.objectives import Count, Objective, Unbatched
 from ..losses.per_example import PerExample, PerExampleLoss
-from ..losses.tasks import task_of
+from ..losses.task_choice import task_of
 from ..parallel import world
 
 Collator = Callable[[list[Any]], Any]

@@ -4,7 +4,7 @@ import warnings
 
 import torch
 
-from ..batching.check import Path
+from ..batching.check import ChosenPath
 from ..clipping.batches import MicroBatch
 from ..clipping.clipper import BatchClipper
 from ..clipping.records import length_of
@@ -17,7 +17,9 @@ from .job import Job
 from .scope import private_scope
 
 
-def warm_up(job: Job, path: Path, settings: ClipSettings, filler: MicroBatch | None, has_foreign_code: bool) -> None:
+def warm_up(
+    job: Job, path: ChosenPath, settings: ClipSettings, filler: MicroBatch | None, has_foreign_code: bool
+) -> None:
     """A variant that this does not reach is tested at its first use, where a failure is silent and only slower."""
     backend = settings.backend
     if backend.tests_itself:
@@ -35,7 +37,7 @@ def warm_up(job: Job, path: Path, settings: ClipSettings, filler: MicroBatch | N
 
 
 def _pass_made_up_records(
-    job: Job, path: Path, settings: ClipSettings, filler: MicroBatch | None, has_foreign_code: bool
+    job: Job, path: ChosenPath, settings: ClipSettings, filler: MicroBatch | None, has_foreign_code: bool
 ) -> None:
     """They are as long as the first real ones, since length chooses the kernels. Each step clears the sums."""
     objective, batching = path.objective.for_check(), path.batching

@@ -11,7 +11,7 @@ from ..run.refusals import warn_of_weak_settings
 from ..spending import storage, writer
 from ..spending.figures import Figures
 from ..spending.lock import locked
-from . import budget, counting
+from . import counting, shares
 from .options import Request
 from .table import Table
 
@@ -25,8 +25,8 @@ def fit(options: Options, request: Request, table: Table) -> None:
         privacy = options.counting_its_ledger().privacy
         voters = table.voters(privacy.privacy_unit_column)
         warn_of_weak_settings(privacy, Sampling(voters.count, voters.count))
-        earlier = budget.earlier_runs(privacy)
-        charge = budget.alone(request, privacy, voters.count, unit_name(None, voters.column), earlier)
+        earlier = shares.earlier_runs(privacy)
+        charge = shares.alone(request, privacy, voters.count, unit_name(None, voters.column), earlier)
         if not all(map(earlier.includes, storage.read_runs(folder).values())):
             say(f"{folder} holds an earlier private run. If it used the same data, name it in earlier_runs.")
         schema = counting.count(table, request, voters, charge, Secret.from_seed(privacy.insecure_seed), folder)

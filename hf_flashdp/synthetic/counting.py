@@ -9,22 +9,22 @@ from ..core.randomness import Secret, byte_stream
 from ..core.units import Units
 from ..data.rows import plain_name
 from ..spending import storage
-from . import budget, domains, marginals, summary
+from . import column_notes, domains, marginals, shares
 from .marginals import Marginals
 from .mixture import Mixture
 from .options import Request
 from .releases import Releases
-from .schema import Schema
+from .schema import TableSchema
 from .table import Table
 
 
-def count(table: Table, request: Request, voters: Units, charge: Charge, secret: Secret, folder: Path) -> Schema:
+def count(table: Table, request: Request, voters: Units, charge: Charge, secret: Secret, folder: Path) -> TableSchema:
     """`voters` must be limited to one row for each unit, which they then pick at random."""
     storage.write_run(folder, Ledger([charge], [charge.id], new_id()))
     stream = byte_stream(secret.key("table votes"))
     rows = [voters.rows(unit, stream)[0] for unit in range(voters.count)]
     votes = {name: [table.columns[name][row] for row in rows] for name in request.names}
-    releases = Releases(charge, budget.stages(request), secret)
+    releases = Releases(charge, shares.stages(request), secret)
 
     columns, common = domains.find(votes, request, table.types, releases)
     spent = f"The counts are on the ledger in {folder}: name it in earlier_runs."
@@ -51,12 +51,12 @@ def count(table: Table, request: Request, voters: Units, charge: Charge, secret:
                 f"Hardly any row has one of these labels. Give them as they stand in '{column.name}', each as VALUE or "
                 f"VALUE=MEANING. {spent}"
             )
-        described[column.name] = summary.tell_of(column, counts, one_way.std, request, voters.count)
-    told = {"columns": described, "left_out": summary.tell_left_out(table.header, request, lost)}
+        described[column.name] = column_notes.tell_of(column, counts, one_way.std, request, voters.count)
+    told = {"columns": described, "left_out": column_notes.tell_left_out(table.header, request, lost)}
 
     order = [name for name in (request.text_column, *request.names) if name and name not in lost]
     if request.has_columns:  # a lone label follows its text
         places = {plain_name(name): place for place, name in enumerate(table.header)}
         order.sort(key=lambda name: places.get(plain_name(name), 0))
     mixture = Mixture.fitted(one_way, two_way)
-    return Schema(request, columns, mixture, order, charge, told | {"stage_shares": releases.shares})
+    return TableSchema(request, columns, mixture, order, charge, told | {"stage_shares": releases.shares})

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from tqdm import tqdm
 
 from ..data.prompts import Prompt
-from ..recipes.sampling import Sample, Sampler
+from ..recipes.generation import Sample, Sampler
 
 ATTEMPTS = 3
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..arguments import option
 from ..data.rows import plain_name
-from ..recipes.sampling import SamplingOptions
+from ..recipes.generation import SamplingOptions
 from .values import family, parse
 
 MOST_COLUMNS = 64

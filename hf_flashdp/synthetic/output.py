@@ -10,7 +10,7 @@ import pyarrow as pa
 from ..notices import say
 from ..recipes import samples_file
 from .column import Column
-from .schema import Schema
+from .schema import TableSchema
 from .table import Table
 from .values import typed
 
@@ -23,7 +23,7 @@ def picture_beside(path: Path) -> Path:
 
 
 def write(
-    made: Table, schema: Schema, statement: Mapping[str, object], file: str | None, public: Table | None
+    made: Table, schema: TableSchema, statement: Mapping[str, object], file: str | None, public: Table | None
 ) -> list[dict[str, object]]:
     """Gives the rows, and writes them if there is a `file`."""
     arrays = {column.name: typed(made.columns[column.name], column.type) for column in schema.columns}

@@ -10,7 +10,7 @@ import numpy as np
 
 from .column import Column
 from .marginals import histogram
-from .schema import Schema
+from .schema import TableSchema
 from .table import Table
 
 
@@ -51,7 +51,7 @@ class Quality:
         return "\n".join(lines)
 
 
-def measure(made: Table, real: Table, schema: Schema) -> Quality:
+def measure(made: Table, real: Table, schema: TableSchema) -> Quality:
     quality = Quality()
     if schema.request.text_column:
         quality = _of_texts(made, real, [each for each in schema.columns if each.name == schema.request.label_column])

@@ -21,7 +21,7 @@ SEPARATOR = " "  # between a prompt and its text
 
 
 @dataclass(frozen=True)
-class Schema:
+class TableSchema:
     """All of it is public or noised, so it is saved with the model."""
 
     request: Request
@@ -35,7 +35,7 @@ class Schema:
     @classmethod
     def of_labels(
         cls, text: str, label: str | None, meanings: dict[str, str], counts: list[int] | None = None
-    ) -> "Schema":
+    ) -> "TableSchema":
         """A text with at most one label. Without counts, each label gets as many rows."""
         if label is None:
             return cls(Request([], text, None, {}, {}), [], Mixture([]), [text])
@@ -75,7 +75,7 @@ class Schema:
         write_atomically(folder / SCHEMA_NAME, json.dumps(data, indent=1) + "\n")
 
     @classmethod
-    def read(cls, folder: Path) -> "Schema | None":
+    def read(cls, folder: Path) -> "TableSchema | None":
         if not (path := folder / SCHEMA_NAME).is_file():
             return None
         try:
@@ -108,16 +108,16 @@ def _cells_of(column: Column, asked: Mapping[str, str]) -> dict[int, list[str]]:
     return cells
 
 
-def _parsed(data: dict[str, Any]) -> Schema:
+def _parsed(data: dict[str, Any]) -> TableSchema:
     request = Request(**data.pop("request"))
     columns = [Column(**each) for each in data.pop("columns")]
-    return Schema(request, columns, Mixture(**data.pop("mixture")), **data)
+    return TableSchema(request, columns, Mixture(**data.pop("mixture")), **data)
 
 
-def _from_format_1(data: dict[str, Any]) -> Schema:
+def _from_format_1(data: dict[str, Any]) -> TableSchema:
     """It has at most one label, and holds each label's whole prompt and its noised count."""
     text, label = data["text_column"], data["label_column"]
     meanings = {
         value: prompt.removeprefix(f"{label}: ").removesuffix(f"\n{text}:") for value, prompt in data["prompts"].items()
     }
-    return Schema.of_labels(text, label, meanings, [data["counts"][value] for value in meanings])
+    return TableSchema.of_labels(text, label, meanings, [data["counts"][value] for value in meanings])

@@ -25,11 +25,11 @@ from ..run.refusals import refuse
 from ..spending import lineage, storage
 from ..spending.lock import locked
 from ..trainer import DPTrainer, refusals
-from . import budget, counting, defaults, summary
+from . import column_notes, counting, defaults, shares
 from .options import Request
-from .records import FORM, TableRecords
-from .schema import Schema, form
+from .schema import TableSchema, form
 from .table import Table
+from .training_rows import FORM, TableRecords
 
 
 def train(options: Options, request: Request, table: Table, validation: Table | None) -> None:
@@ -58,14 +58,14 @@ def _train(options: Options, args: TrainingArguments, request: Request, table: T
     defaults.choose_batch(args, options.training, voters.count, replicas)
     sampling = Sampling(voters.count, args.per_device_train_batch_size * args.gradient_accumulation_steps * replicas)
 
-    schema = _resumed(folder, request) if resume else Schema.of_labels(str(request.text_column), None, {})
+    schema = _resumed(folder, request) if resume else TableSchema.of_labels(str(request.text_column), None, {})
     charge = schema.charge
     if request.names:
         steps = sampling.planned_steps(args.max_steps, args.num_train_epochs)
-        charge = charge or world.from_first(lambda: budget.beside_text(request, privacy, sampling, steps, unit))
-        privacy, args.max_steps = budget.after(charge, privacy, sampling, steps)
+        charge = charge or world.from_first(lambda: shares.beside_text(request, privacy, sampling, steps, unit))
+        privacy, args.max_steps = shares.after(charge, privacy, sampling, steps)
         if resume:
-            privacy = budget.resumed(charge, privacy, sampling, args.max_steps, folder)
+            privacy = shares.resumed(charge, privacy, sampling, args.max_steps, folder)
         lineage.Marker(model).mark(Ledger([charge]) | lineage.changes_in(model))
 
     def public_prompt(row: Mapping[str, str]) -> str:
@@ -73,7 +73,7 @@ def _train(options: Options, args: TrainingArguments, request: Request, table: T
         return schema.prompt(row) or form(row, request.text_column)
 
     if not request.names:
-        schema.summary["left_out"] = summary.tell_left_out(table.header, request)
+        schema.summary["left_out"] = column_notes.tell_left_out(table.header, request)
     is_evaluated = args.eval_strategy != "no" or args.eval_on_start
     trainer = _TableTrainer(
         model=model,
@@ -107,7 +107,7 @@ def _train(options: Options, args: TrainingArguments, request: Request, table: T
 class _TableTrainer(DPTrainer):
     """Saves the schema with every model and checkpoint, so that their statements cover it."""
 
-    schema: Schema
+    schema: TableSchema
 
     def _save(self, output_dir: str, **options: Any) -> None:
         super()._save(output_dir, **options)
@@ -145,7 +145,7 @@ def _model(options: Options, seed: int, table: Table) -> tuple[nn.Module, PreTra
 def _unit(options: Options, model: nn.Module, block_size: int) -> str:
     """The name of what is protected. Runs have a total only under one name, so a row keeps an earlier run's."""
     column = options.privacy.privacy_unit_column
-    earlier = lineage.carried_by(model) | budget.earlier_runs(options.privacy)
+    earlier = lineage.carried_by(model) | shares.earlier_runs(options.privacy)
     if options.resume:
         earlier.add(
             charge for run in storage.read_runs(Path(str(options.training["output_dir"]))).values() for charge in run
@@ -170,9 +170,9 @@ def _refuse_long_prompts(
         )
 
 
-def _resumed(folder: Path, request: Request) -> Schema:
+def _resumed(folder: Path, request: Request) -> TableSchema:
     """A resumed run keeps its counts, and so pays for them once."""
-    stored = Schema.read(folder)
+    stored = TableSchema.read(folder)
     if stored is None or dataclasses.replace(request, labels=request.labels or stored.request.labels) != stored.request:
         raise ValueError(
             f"Cannot resume: {folder} holds no run of synthesize with these columns and labels. Give the first run's "

@@ -9,8 +9,8 @@ from transformers.trainer_callback import CallbackHandler
 from ..notices import say
 from ..parallel import world
 from ..run.run import Run
+from .epsilon_bar import EpsilonOnBar
 from .interrupts import Interrupts
-from .progress import EpsilonOnBar
 
 Begin = Callable[[TrainerState], tuple[Run, CallbackHandler] | None]  # None for another trainer's state
 

@@ -12,7 +12,7 @@ from ..losses import inputs
 from ..losses.objectives import Count, Objective, Unbatched
 from ..losses.pairs import Pairs
 from ..losses.per_example import PerExample
-from ..losses.tasks import task_of
+from ..losses.task_choice import task_of
 from ..run.scope import private_scope
 from .attributes import overriders
 

@@ -4,7 +4,7 @@ import pytest
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from hf_flashdp.data import corpus, overlap, tokenizing
+from hf_flashdp.data import corpus, known_prompts, tokenizing
 from hf_flashdp.data.documents import Documents
 from hf_flashdp.data.options import DataOptions
 from hf_flashdp.data.prompts import Framing, Prompt
@@ -44,4 +44,4 @@ def test_a_prompt_is_found_in_the_cache_where_its_last_token_merged_with_the_com
     backend.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=backend)
     prepared = corpus.prepare(Source(str(path)), DataOptions(cache_dir=str(tmp_path)), tokenizer, 16, None, None)
-    assert overlap.first_in(prepared, tokenizer(["to today", "Mood: to"])["input_ids"], None) == 1
+    assert known_prompts.first_in(prepared, tokenizer(["to today", "Mood: to"])["input_ids"], None) == 1

@@ -20,8 +20,8 @@ from hf_flashdp.recipes import models
 from hf_flashdp.recipes.options import ModelOptions
 from hf_flashdp.report import plot
 from hf_flashdp.spending.storage import read_statement
-from tests.batching.test_own_loss import DATA as DATA_WITHOUT_SOME_LABELS
-from tests.batching.test_own_loss import WarmUp, in_forward
+from tests.batching.test_stand_in_loss import DATA as DATA_WITHOUT_SOME_LABELS
+from tests.batching.test_stand_in_loss import WarmUp, in_forward
 from tests.helpers import Draws, assert_same, flat, make_trainer, own_loss, records, reference, tiny
 
 LAYOUT, FOLDER = sys.argv[1], Path(sys.argv[2])

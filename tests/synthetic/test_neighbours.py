@@ -13,7 +13,7 @@ from hf_flashdp.core.ledger import Charge, Ledger
 from hf_flashdp.core.randomness import Secret
 from hf_flashdp.recipes import common_values
 from hf_flashdp.spending.reader import spent_in
-from hf_flashdp.synthetic import budget, counting, mixture, releases
+from hf_flashdp.synthetic import counting, mixture, releases, shares
 from hf_flashdp.synthetic.options import SynthesisOptions
 from hf_flashdp.synthetic.table import Table
 from tests.helpers import true_epsilon
@@ -76,7 +76,7 @@ def test_one_unit_moves_each_count_within_its_bound_and_the_ledger_covers_them_a
     rows = [row(draw) for _ in range(1500)]
     units = [number // 2 for number in range(1500)] if unit_column else list(range(1500))
     request = wanted.request(None, unit_column)
-    charge = budget.alone(request, PrivacyArguments(target_epsilon=6, target_delta=1e-5), 1500, "a unit", Ledger())
+    charge = shares.alone(request, PrivacyArguments(target_epsilon=6, target_delta=1e-5), 1500, "a unit", Ledger())
 
     def released(rows, units, replayed, folder):
         table = Table([""] * len(rows), dict(zip(NAMES, map(list, zip(*rows, strict=True)), strict=True)), units)
@@ -120,7 +120,7 @@ def test_the_charge_is_on_disk_before_any_noise_is_drawn(tmp_path, monkeypatch):
         Table([""] * 99, {"y": ["a"] * 99}, [0] * 99),
         SynthesisOptions(label_column="y").request(None, None),
     )
-    charge = budget.alone(request, PrivacyArguments(target_epsilon=4), 99, "a row", Ledger())
+    charge = shares.alone(request, PrivacyArguments(target_epsilon=4), 99, "a row", Ledger())
     counting.count(table, request, table.voters(None), charge, Secret(), tmp_path)
     assert seen == [1]
 
@@ -138,5 +138,5 @@ def test_a_total_sets_the_thresholds_delta_aside():
     assert history.total(1e-5).epsilon == pytest.approx(true_epsilon([(3.0, 1.0, 1)], 1e-6), rel=1e-3)
     assert history.total(1e-6).epsilon is None
     requests = [SynthesisOptions(label_column="y", labels=given).request(None, None) for given in (["a"], None)]
-    charges = [budget.alone(each, PrivacyArguments(target_epsilon=4), 99, "a row", Ledger()) for each in requests]
+    charges = [shares.alone(each, PrivacyArguments(target_epsilon=4), 99, "a row", Ledger()) for each in requests]
     assert [charge.threshold_delta for charge in charges] == [0, pytest.approx(1e-8, rel=1e-9, abs=0)]

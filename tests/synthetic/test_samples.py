@@ -1,10 +1,10 @@
 import pytest
 
 from hf_flashdp.data.prompts import Framing
-from hf_flashdp.recipes.sampling import Sampler, SamplingOptions
+from hf_flashdp.recipes.generation import Sampler, SamplingOptions
 from hf_flashdp.synthetic import copies, drawing, quality
 from hf_flashdp.synthetic.options import SynthesisOptions
-from hf_flashdp.synthetic.schema import Schema
+from hf_flashdp.synthetic.schema import TableSchema
 from hf_flashdp.synthetic.table import Table
 from tests.helpers import tiny, tiny_tokenizer
 
@@ -23,7 +23,7 @@ def test_labels_may_name_their_columns_and_hold_signs(labels):
 
 
 def test_each_label_gets_its_share_of_the_rows_to_within_one():
-    schema = Schema.of_labels("text", "label", dict.fromkeys("abc", ""), [47, 37, 16])
+    schema = TableSchema.of_labels("text", "label", dict.fromkeys("abc", ""), [47, 37, 16])
     for seed in range(20):
         labels = schema.draw(10, {}, seed)["label"]
         assert list(map(labels.count, "abc")) == pytest.approx([4.7, 3.7, 1.6], abs=0.99) and len(labels) == 10
@@ -45,7 +45,7 @@ def test_empty_and_cut_off_samples_are_drawn_again_and_then_kept(monkeypatch):
 
 def test_quality_is_measured_on_the_validation_rows_with_known_labels():
     real = Table(["Good film", "bad film", "good play", "bad play", "odd one"], {"y": ["+", "-", "+", "+", "?"]}, [])
-    schema = Schema.of_labels("text", "y", {"+": "+", "-": "-"})
+    schema = TableSchema.of_labels("text", "y", {"+": "+", "-": "-"})
     measured = quality.measure(Table(["good", "bad"] * 5, {"y": ["+", "-"] * 5}, []), real, schema)
     assert measured.one_way_distance == pytest.approx(0.3) and measured.two_way_distance is None
     assert (measured.accuracy, measured.majority_accuracy, measured.word_overlap) == (0.75, 0.75, pytest.approx(0.4))

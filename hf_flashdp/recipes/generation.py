@@ -86,14 +86,14 @@ class Sampler:
 
     def refuse_training_prompts(self, prompts: Iterable[Prompt], cache_dir: str | None) -> bool:
         """Refuses a prompt that is found among the model's training records. False if the cache no longer has them."""
-        from ..data import overlap
+        from ..data import known_prompts
 
         framing = Framing.stored_in(self.tokenizer) or self.framing
-        if not (corpora := overlap.corpora_of(framing.traces, cache_dir)):
+        if not (corpora := known_prompts.corpora_of(framing.traces, cache_dir)):
             return False
         framed = [(prompt.where, framing.as_in_a_record(prompt, self.tokenizer)) for prompt in prompts]
         for corpus in corpora:
-            index = overlap.first_in(corpus, [ids for _, ids in framed], self.tokenizer.eos_token_id)
+            index = known_prompts.first_in(corpus, [ids for _, ids in framed], self.tokenizer.eos_token_id)
             if index is not None:
                 raise ValueError(
                     f"{framed[index][0]} is among the training records, and ε would not cover it or its samples. "

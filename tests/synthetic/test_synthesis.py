@@ -10,9 +10,9 @@ import hf_flashdp
 from hf_flashdp.cli import main
 from hf_flashdp.spending import storage
 from hf_flashdp.spending.reader import spent_in
-from hf_flashdp.synthetic.records import TableRecords
-from hf_flashdp.synthetic.schema import Schema
+from hf_flashdp.synthetic.schema import TableSchema
 from hf_flashdp.synthetic.table import Table
+from hf_flashdp.synthetic.training_rows import TableRecords
 from tests.helpers import launch, tiny, tiny_tokenizer, true_epsilon
 
 RARE = "zq7rare"
@@ -71,7 +71,7 @@ def test_one_epsilon_covers_counts_and_training_and_a_rare_label_stays_in(folder
 def test_a_row_with_another_label_stays_in_n_with_nothing_to_predict():
     tokenizer = tiny_tokenizer()
     table = Table(["ab", "cd", ""], {"w": ["0.0", RARE, "0"]}, [0, 1, 2])
-    records = TableRecords(table, Schema.of_labels("t", "w", {"0": "x"}).prompt, tokenizer, 16, None, "a row")
+    records = TableRecords(table, TableSchema.of_labels("t", "w", {"0": "x"}).prompt, tokenizer, 16, None, "a row")
     assert len(records) == 3 and tokenizer.decode(records[0]["input_ids"]) == "w: x\nt: ab[EOS]"
     assert tokenizer.decode(records[0]["labels"][8:]) == "ab[EOS]" and set(records[0]["labels"][:8].tolist()) == {-100}
     assert set(records[1]["labels"].tolist()) == set(records[2]["labels"].tolist()) == {-100}
@@ -191,7 +191,7 @@ def test_a_model_of_format_1_still_samples():
     made = hf_flashdp.synthesize(num_samples=767, max_new_tokens=1, batch_size=256, model_name_or_path=FORMAT_1)
     assert list(made.rows[0]) == ["note", "ward"] and sum(row["ward"] for row in made.rows) == 175
     assert made.statement["total_epsilon"] == pytest.approx(stored(FORMAT_1 / "privacy.json")["total_epsilon"])
-    assert Schema.read(FORMAT_1).prompt({"ward": "1"}) == stored(FORMAT_1 / "synthesis.json")["prompts"]["1"]
+    assert TableSchema.read(FORMAT_1).prompt({"ward": "1"}) == stored(FORMAT_1 / "synthesis.json")["prompts"]["1"]
     assert [row["ward"] for row in hf_flashdp.synthesize(labels=["1=y"], num_samples=2, **keys).rows] == [1, 1]
     with pytest.raises(ValueError, match="did not learn"):
         hf_flashdp.synthesize(labels=["1=z"], **keys)

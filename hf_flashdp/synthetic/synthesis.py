@@ -14,12 +14,12 @@ from ..notices import say
 from ..parallel import world
 from ..recipes import samples_file
 from ..recipes.assembly import sources
+from ..recipes.generation import Sampler, load_sampler
 from ..recipes.options import built, options_of, read_keys
-from ..recipes.sampling import Sampler, load_sampler
 from ..spending import lineage, reader, writer
-from . import budget, columns_only, copies, defaults, drawing, output, quality, training
+from . import columns_only, copies, defaults, drawing, output, quality, shares, training
 from .options import Request, SynthesisOptions
-from .schema import Schema
+from .schema import TableSchema
 from .table import InMemory, Table, may_have
 
 _BUDGETS = {"target_epsilon", "noise_multiplier", "max_total_epsilon"}
@@ -190,10 +190,10 @@ def _refuse_bad_keys(
 
 def _finished(
     name: str, values: Mapping[str, object], wanted: SynthesisOptions, data: DataOptions
-) -> tuple[Schema, Sampler | None]:
+) -> tuple[TableSchema, Sampler | None]:
     """One that `train` made has no schema, and is prompted with the labels themselves, if any."""
     writer.recover(Path(name))
-    schema = Schema.read(Path(name))
+    schema = TableSchema.read(Path(name))
     if schema and not schema.request.text_column:
         return schema, None
     sampler = load_sampler(name, wanted, str(values.get("dtype", "float32")), bool(values["use_cpu"]), None, None)
@@ -208,11 +208,11 @@ def _finished(
         say(f"{name} has no counts of labels, so each gets as many rows.")
         label_column = wanted.label_column or sampler.framing.prompt_column or "label"
         meanings = wanted.categories(label_column, ())[label_column]
-    schema = Schema.of_labels(data.text_column or "text", label_column, meanings)
+    schema = TableSchema.of_labels(data.text_column or "text", label_column, meanings)
     return dataclasses.replace(schema, is_form=False), sampler
 
 
-def _given(name: str, schema: Schema, wanted: SynthesisOptions, data: DataOptions) -> dict[str, dict[str, str]]:
+def _given(name: str, schema: TableSchema, wanted: SynthesisOptions, data: DataOptions) -> dict[str, dict[str, str]]:
     """The values that a finished model's rows are to have, by column. The other keys must be those of its training."""
     learnt, names = schema.request, [column.name for column in schema.columns]
     if not names and (wanted.labels or wanted.label_column):
@@ -230,7 +230,7 @@ def _given(name: str, schema: Schema, wanted: SynthesisOptions, data: DataOption
 def _sample(
     name: str,
     sampler: Sampler | None,
-    schema: Schema,
+    schema: TableSchema,
     given: Mapping[str, Mapping[str, str]],
     wanted: SynthesisOptions,
     public: Table | None,
@@ -249,7 +249,7 @@ def _sample(
     statement |= {"rows": wanted.num_samples, "empty": empty, "cut_off": cut_off, **schema.summary}
     if schema.charge:
         history = lineage.history_of(name, sampler.model) if sampler else reader.history_in(Path(name))
-        statement |= budget.parts(schema.charge, history)
+        statement |= shares.parts(schema.charge, history)
     statement["quality"] = None if measured is None else dataclasses.asdict(measured)
     rows = output.write(made, schema, statement, wanted.output_file, public)
     if originals is not None:
