@@ -22,48 +22,53 @@ class PlainAutograd:
     """
 
     def __init__(self, parameters: Mapping[str, nn.Parameter], around_backward: Callable[[set[Tensor]], Any]) -> None:
-        self._parameters, self._around_backward = parameters, around_backward
+        self._parameters = parameters
+        self._around_backward = around_backward
         self._tape: Tape | None = None
-        self._task: int | None = None
-        self._held: set[str] = set()
+        self._own_backward: int | None = None  # the id of the backward pass that `run` started
+        self._deferred: set[str] = set()  # parameters whose gradients are delivered once that pass has ended
 
     @property
     def is_running(self) -> bool:
         return self._tape is not None
 
     def arrived(self, name: str, parameter: Tensor) -> None:
-        """To be called whenever autograd has added to `parameter.grad`."""
+        """Deliver `parameter.grad` to the tape, unless more may follow. Called whenever autograd has added to it."""
         if self._tape is None or parameter.grad is None:
             return
-        if name in self._held or compat.current_backward() != self._task:
-            self._held.add(name)  # a backward pass of the model's own, as in reversible layers: more may follow
+        if name in self._deferred or compat.current_backward() != self._own_backward:
+            self._deferred.add(name)  # a backward pass of the model's own, as in reversible layers: more may follow
         else:
             self._deliver(self._tape, name, parameter)
 
     def run(self, tape: Tape, forward: Callable[[], Tensor]) -> None:
+        """Backpropagate the one unit's loss that `forward` returns, and deliver its gradients to `tape`."""
         self._drop_gradients()
-        self._tape, self._task, self._held = tape, None, set()
+        self._tape = tape
+        self._own_backward = None
+        self._deferred = set()
         tape.expect(self._parameters)
         try:
             with _checkpoints_in_one_graph():
                 loss = forward()
                 if loss.requires_grad:
-                    loss.register_hook(self._note_task)
+                    loss.register_hook(self._note_own_backward)
                     with self._around_backward(leaves_of(loss)):
                         loss.backward()
-            for name in sorted(self._held):
+            for name in sorted(self._deferred):
                 self._deliver(tape, name, self._parameters[name])
         finally:
             self._tape = None
             self._drop_gradients()
 
-    def _note_task(self, _: Tensor) -> None:
-        self._task = compat.current_backward()
+    def _note_own_backward(self, _: Tensor) -> None:
+        self._own_backward = compat.current_backward()
 
     @staticmethod
     @torch.no_grad()
     def _deliver(tape: Tape, name: str, parameter: Tensor) -> None:
-        gradient, parameter.grad = parameter.grad, None
+        gradient = parameter.grad
+        parameter.grad = None
         if gradient is not None:
             tape.deliver({name: Dense(gradient.to_dense()[None], disposable=True)})
 
@@ -90,7 +95,10 @@ def leaves_of(loss: Tensor) -> set[Tensor]:
 
 @contextlib.contextmanager
 def _checkpoints_in_one_graph() -> Iterator[None]:
-    """A reentrant checkpoint has a backward pass of its own, so a shared weight's gradient would come in parts."""
+    """Make reentrant gradient checkpoints non-reentrant.
+
+    A reentrant one has a backward pass of its own, so a shared weight's gradient would come in parts.
+    """
 
     def apply(function: Callable[..., Any], preserve: bool, *args: object) -> object:
         return checkpoint.checkpoint(function, *args, use_reentrant=False, preserve_rng_state=preserve)

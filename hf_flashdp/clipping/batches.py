@@ -24,7 +24,11 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class MicroBatch:
-    """`units` units, each on the same number of consecutive rows. Or else one unit, whose records go `alone`."""
+    """The records of one forward and backward pass.
+
+    Either `inputs` holds `units` units, each on the same number of consecutive rows, or `alone` holds the records of
+    one unit, which go through the model one at a time.
+    """
 
     inputs: dict[str, Tensor]
     weights: Tensor  # [rows]: the row's share of its unit's loss; zero for a filler row
@@ -37,6 +41,7 @@ class MicroBatch:
 
     @classmethod
     def unbatched(cls, unit: Unit) -> "MicroBatch":
+        """One unit whose records go alone. Its loss is their mean."""
         return cls({}, torch.full((len(unit),), 1 / len(unit)), 1, alone=unit)
 
     def extents(self) -> dict[str, int]:
@@ -53,12 +58,14 @@ class MicroBatch:
         if self.form:
             return forms.built(self.form, (value[index] for value in self.inputs.values()), self.weights.device)
         places = {key: (slice(index, index + 1), *map(slice, shape[1:])) for key, shape in self.shapes[index].items()}
+        # `stack` may have dropped a mask that was all ones.
         full = (
             {} if places.keys() <= self.inputs.keys() else {"attention_mask": torch.ones_like(self.inputs["input_ids"])}
         )
         return {key: (self.inputs | full)[key][place] for key, place in places.items()}
 
     def taken_apart(self) -> Iterator["MicroBatch"]:
+        """Each unit as an `unbatched` micro-batch, without padding or filler rows."""
         for rows in torch.arange(len(self.weights)).view(self.units, -1).tolist():
             if unit := [self.row(index) for index in rows if self.weights[index]]:
                 yield MicroBatch.unbatched(unit)
@@ -70,6 +77,7 @@ class MicroBatch:
         return self._mapped(Tensor.pin_memory)
 
     def weightless(self) -> "MicroBatch":
+        """A copy in which every row is filler, and so adds nothing to the sums."""
         return dataclasses.replace(self, weights=torch.zeros_like(self.weights))
 
     def _mapped(self, move: Callable[[Tensor], Tensor]) -> "MicroBatch":
@@ -92,6 +100,7 @@ class Batching:
     can_fall_back: bool = True  # whether a unit can go through plain autograd; if not, it is a micro-batch of its own
 
     def cut(self, units: Sequence[Unit]) -> list[MicroBatch]:
+        """Put each unit in exactly one micro-batch: with others of its form where it has one, and else by itself."""
         alike: dict[Hashable, list[Unit]] = {}
         odd: list[Unit] = []
         known: dict[Hashable, Hashable] = {}
@@ -110,13 +119,16 @@ class Batching:
         return batches
 
     def stack(self, units: Sequence[Unit]) -> MicroBatch:
+        """One micro-batch of `units`, whose records have the same fields, padded on the right."""
         rows, weights = self._rows(units)
         shapes = [{key: value.shape for key, value in row.items()} for row in rows]
         inputs = {key: self._joined(key, [row[key] for row in rows]) for key in rows[0]}
         fold = 1
         if "input_ids" in inputs:
-            ids, lengths = inputs["input_ids"], [shape["input_ids"][-1] for shape in shapes]
-            fold, mask = math.prod(ids.shape[1:-1]), inputs.get("attention_mask")
+            ids = inputs["input_ids"]
+            lengths = [shape["input_ids"][-1] for shape in shapes]
+            fold = math.prod(ids.shape[1:-1])
+            mask = inputs.get("attention_mask")
             # Without a mask, attention takes its fastest kernel, and a GPU is not asked whether the mask is full.
             is_plain = "position_ids" not in inputs and (mask is None or int((mask == 1).sum()) == sum(lengths))
             if is_plain and not self.needs_mask:
@@ -129,12 +141,16 @@ class Batching:
 
     @staticmethod
     def _rows(units: Sequence[Sequence[T]]) -> tuple[list[T], Tensor]:
-        """And their weights. A unit is filled up with its own first record, which can poison nobody else."""
+        """The units' records in order, the same number for each unit, and each row's share of its unit's loss.
+
+        A short unit is filled up with its own first record at weight zero, which can poison nobody else.
+        """
         depth = max(map(len, units))
         rows = [unit[index if index < len(unit) else 0] for unit in units for index in range(depth)]
         return rows, torch.tensor([(index < len(unit)) / len(unit) for unit in units for index in range(depth)])
 
     def _joined(self, key: str, values: list[Tensor]) -> Tensor:
+        """One field of all the rows as one tensor, padded at the end of each axis."""
         shapes = {value.shape for value in values}
         if len(shapes) == 1:
             return torch.cat(values)
@@ -148,7 +164,10 @@ class Batching:
         return joined
 
     def _parts(self, units: list[Any], tokens: int = 1) -> Iterator[list[Any]]:
-        """As few micro-batches as fit, of even size: a small remainder would cost a full set of launches."""
+        """Split `units`, which come largest first, into as few micro-batches as fit. `tokens` is the length of a row.
+
+        They are of even size: a small remainder would cost a full set of launches.
+        """
         start = 0
         while left := len(units) - start:
             most = max(1, int(min(self.size, self.most_tokens / tokens)) // len(units[start])) if self.together else 1
@@ -157,13 +176,14 @@ class Batching:
             start += count
 
     def _form(self, record: Record, known: dict[Hashable, Hashable]) -> Hashable:
-        """Records of one form can share a micro-batch. None if this one can share none.
+        """A key that is equal for records that can share a micro-batch. None if this one can share none.
 
         It depends on nothing but the record. `known` keeps the forms of the shapes that have been seen.
         """
         if not self.schema.required or not self.schema.required <= record.keys():
             return None
-        fields, is_full = [], True
+        fields = []
+        is_full = True
         for key, value in record.items():
             if not isinstance(value, Tensor) or not value.ndim or not value.numel() or value.requires_grad:
                 return None
@@ -180,6 +200,7 @@ class Batching:
         return known[outline]
 
     def _new_form(self, record: Record, is_full: bool) -> Hashable:
+        """The record's fields, types and shapes, less any axis that may be padded. `is_full`: no mask forbids that."""
         is_short = all(length_of(record, key) <= self.longest_padded for key in record if self.schema.axis(record, key))
         is_paddable = is_short and is_full
 
@@ -191,6 +212,7 @@ class Batching:
         return is_paddable, frozenset((key, value.dtype, shape(key)) for key, value in record.items())
 
     def _by_itself(self, unit: Unit) -> MicroBatch:
+        """A unit that can share no micro-batch, as a padded one of its own: a split model has no plain autograd."""
         is_rows = all(isinstance(v, Tensor) and v.shape[:1] == (1,) for record in unit for v in record.values())
         if not is_rows or len({frozenset(record) for record in unit}) > 1:
             raise ValueError(

@@ -42,10 +42,13 @@ class BatchClipper:
     Guarantee: a unit adds to each group's accumulators a vector of norm at most `settings.weight` × its bound.
 
     Args:
+        losses: the task's loss.
+        settings: the groups, their bounds and their accumulators.
         subtrees: modules that get the generic rule as a whole, with all the parameters inside them.
         can_fall_back: whether a micro-batch that the rules cannot follow may go through plain autograd instead, one
             unit at a time. A model that is split over processes cannot.
-        layouts: what the check found of the layers' inputs. None for a pipeline, whose model is an unmodified one.
+        layouts: what the check found of the layers' inputs. None under vmap, which keeps the rows apart itself, and for
+            a pipeline, whose model is an unmodified one.
         restore: puts the model's state back after a pass.
         around_backward: given the leaves of a loss's graph, a context for its backward pass. In a padded batch, they
             are looked for only if it `runs_users_code`.
@@ -68,12 +71,21 @@ class BatchClipper:
         around_vmap: Callable[[], Context] = contextlib.nullcontext,
         runs_users_code: bool = False,
     ) -> None:
-        self.model, self.losses, self.settings, self.autocast = model, losses, settings, autocast
-        self.subtrees, self.can_fall_back, self.layouts = subtrees, can_fall_back, layouts
+        self.model = model
+        self.losses = losses
+        self.settings = settings
+        self.autocast = autocast
+        self.subtrees = subtrees
+        self.can_fall_back = can_fall_back
+        self.layouts = layouts
         self.failed_in: nn.Module | None = None  # the module whose rule raised last
-        self._restore, self._around_backward = restore, around_backward
-        self._around_pass, self._around_vmap, self._runs_users_code = around_pass, around_vmap, runs_users_code
-        self._parameters, self._owners = trainable_parameters(model), owners(model)
+        self._restore = restore
+        self._around_backward = around_backward
+        self._around_pass = around_pass
+        self._around_vmap = around_vmap
+        self._runs_users_code = runs_users_code
+        self._parameters = trainable_parameters(model)
+        self._owners = owners(model)
         self._autograd = PlainAutograd(self._parameters, around_backward)
         self._leaves = [get_gradient_edge(parameter).node for parameter in self._parameters.values() if can_fall_back]
         self._tape: Tape | None = None
@@ -101,19 +113,26 @@ class BatchClipper:
             yield
 
     def accumulate(self, batch: MicroBatch, observe: Observer | None) -> None:
+        """Add the micro-batch's clipped gradients to the sums, one unit at a time if it cannot be run as a whole."""
         if batch.alone:
             self.run_alone(batch, observe)
         elif batch.form in self._failed_forms or not self.run_batched(batch, observe, may_decline=self.can_fall_back):
-            self._failed_forms.update(filter(None, [batch.form]))
+            if batch.form:
+                self._failed_forms.add(batch.form)
             for unit in batch.taken_apart():
                 self.run_alone(unit, observe)
 
     def run_batched(self, batch: MicroBatch, observe: Observer | None = None, may_decline: bool = False) -> Tape | None:
-        """None if the rules or vmap cannot follow this micro-batch, which is known before anything is added."""
-        tape, has_begun = self.open(batch), False
+        """Clip all the micro-batch's units in one pass, by the rules or under vmap, and return its tape.
+
+        With `may_decline`, return None if the rules or vmap cannot follow it, which is known before anything is added.
+        """
+        tape = self.open(batch)
+        has_begun = False
         vectorised = VectorisedPass(tape, self._parameters, self._owners) if batch.form else None
 
         def begin(_: Tensor) -> None:
+            """Run first in the backward pass, before anything is added: refuse a graph that holds a parameter."""
             nonlocal has_begun
             in_graph = list(map(compat.is_in_this_backward, self._leaves))
             if any(in_graph):
@@ -131,8 +150,10 @@ class BatchClipper:
                 with self.backward_pass(tape), self._around_backward(leaves):
                     loss.backward()
         except Exception as error:
-            is_named = isinstance(error, LayoutError | BypassError) or (vectorised and not is_out_of_memory(error))
-            if has_begun or not (may_decline and is_named):  # any other error is the user's to see
+            allows_fallback = isinstance(error, LayoutError | BypassError) or (
+                vectorised and not is_out_of_memory(error)
+            )
+            if has_begun or not (may_decline and allows_fallback):  # any other error is the user's to see
                 raise
             return None
         finally:
@@ -151,6 +172,7 @@ class BatchClipper:
             self._vectorised = None
 
     def run_alone(self, batch: MicroBatch, observe: Observer | None = None) -> Tape:
+        """Clip one unit by plain autograd, with a forward pass for each of its records, and return its tape."""
         tape = self.open(batch)
 
         def forward() -> Tensor:
@@ -175,6 +197,7 @@ class BatchClipper:
         return tape
 
     def open(self, batch: MicroBatch) -> Tape:
+        """Move the micro-batch to the device, and start its tape."""
         return Tape(self.settings, batch.to(self.settings.backend.device), self.layouts)
 
     def loss(self, tape: Tape) -> Tensor:
@@ -183,6 +206,7 @@ class BatchClipper:
 
     @torch.no_grad()
     def close(self, tape: Tape, observe: Observer | None) -> None:
+        """Clip the groups that are still waiting, and show `observe` the units' raw norms and losses."""
         tape.finish()
         if observe:
             rows = tape.row_losses
@@ -201,6 +225,7 @@ class BatchClipper:
             yield
 
     def _weighted(self, tape: Tape, losses: Tensor) -> Tensor:
+        """The sum of the units' mean losses, times the loss scale. The rows' own `losses` are noted on the tape."""
         tape.row_losses = losses.detach()
         return (losses.float() * (tape.batch.weights * self.settings.loss_scale)).sum()
 
@@ -208,6 +233,7 @@ class BatchClipper:
         return torch.autocast(self.settings.backend.device.type, self.autocast, enabled=self.autocast is not None)
 
     def _guard(self, name: str) -> None:
+        """Refuse a gradient that autograd brings to the parameter `name`, unless `PlainAutograd` will clip it."""
         if self._tape is not None:
             raise BypassError(name)
         if not self._autograd.is_running:
@@ -219,6 +245,7 @@ class BatchClipper:
 
     @contextlib.contextmanager
     def _using(self, tape: Tape) -> Iterator[None]:
+        """Switch the patched modules to their rules, which deliver to `tape`."""
         self._tape = tape
         try:
             with self._around_pass(tape.batch):
@@ -229,6 +256,7 @@ class BatchClipper:
     def _forward(
         self, rule: Rule, module: nn.Module, original: Rule, names: dict[str, str], /, *args: Any, **kwargs: Any
     ) -> object:
+        """A patched module's `forward`: its rule while a tape is in use, and otherwise the `original`."""
         if self._tape is None:
             return original(*args, **kwargs)
         if self._vectorised:
@@ -244,5 +272,5 @@ class BatchClipper:
 
 def is_out_of_memory(error: Exception) -> bool:
     words = ("out of memory", "can't allocate memory", "_STATUS_ALLOC_FAILED")
-    is_named = isinstance(error, RuntimeError) and any(word in str(error) for word in words)
-    return is_named or isinstance(error, MemoryError | torch.OutOfMemoryError)
+    says_so = isinstance(error, RuntimeError) and any(word in str(error) for word in words)
+    return says_so or isinstance(error, MemoryError | torch.OutOfMemoryError)

@@ -25,6 +25,7 @@ def taken_apart(record: Record) -> tuple[Hashable, list[Tensor]]:
 
 
 def _form(value: Any, key: object, tensors: list[Tensor]) -> Any:
+    """The form of `value`, which lies under `key`. Appends its tensors to `tensors`. TypeError if it has no form."""
     kind = type(value)
     if kind is Tensor and not (value.requires_grad or value.is_sparse or value.is_nested):
         if isinstance(key, str) and key.endswith("attention_mask") and is_all_set(value == 1):

@@ -12,30 +12,34 @@ _KERNEL_STATE = ("forward", "_old_forward", "_kernel_repo", "_use_kernels", "_ke
 
 @contextlib.contextmanager
 def without_hub_kernels(model: nn.Module) -> Iterator[None]:
-    """They are foreign code, in which records could not share a pass, and our own fusions take their place.
+    """Turn off the model's Hub kernels for the length of the block.
 
+    They are foreign code, in which records could not share a pass, and our own fusions take their place.
     transformers puts all of them in afresh at each switch between train and eval, over any other patch, so that is
     turned off too. Leaving puts back what was there, and asks nothing of the Hub.
     """
     with contextlib.ExitStack() as undo:
-        for user in model.modules():
-            if vars(user).get("_use_kernels") and _can_load_kernels(user):
-                functions = [one for part in user.modules() for one in vars(part).get("_kernel_funcs", {}).values()]
-                before = {part: _kernel_state(part) for part in (*user.modules(), *functions)}
-                user.use_kernels = False  # type: ignore[assignment]
+        for owner in model.modules():
+            if vars(owner).get("_use_kernels") and _can_load_kernels(owner):
+                functions = [one for part in owner.modules() for one in vars(part).get("_kernel_funcs", {}).values()]
+                before = {part: _kernel_state(part) for part in (*owner.modules(), *functions)}
+                owner.use_kernels = False  # type: ignore[assignment]
                 for part, state in before.items():
                     if _kernel_state(part) != state:
                         undo.callback(_set_kernel_state, part, state)
         yield
 
 
-def _can_load_kernels(user: nn.Module) -> bool:
-    """Load those of both modes now: failing later, as at an evaluation, would lose a model that ε was spent on."""
-    modes = {module: module.training for module in user.modules()}
+def _can_load_kernels(owner: nn.Module) -> bool:
+    """Load the kernels of both train and eval mode now. If that fails, turn them off for good and return False.
+
+    Failing later, as at an evaluation, would lose a model that ε was spent on.
+    """
+    modes = {module: module.training for module in owner.modules()}
     try:
-        user.train().eval().train()
+        owner.train().eval().train()
     except Exception as error:
-        user.use_kernels = False  # type: ignore[assignment]
+        owner.use_kernels = False  # type: ignore[assignment]
         say(f"the model's Hub kernels could not be loaded ({type(error).__name__}), so they are turned off.")
         return False
     finally:

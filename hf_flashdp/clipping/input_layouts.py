@@ -12,15 +12,16 @@ class LayoutError(ValueError):
 
 
 class InputLayouts:
-    """For each input of each call of a layer, the ways in which its first axis has been seen to follow the batch.
+    """For each input of each call of a layer, the layouts that its first axis has been seen to have.
 
-    A way is a multiple of one of the micro-batch's `extents`, such as its rows or its rows × tokens. While the check
-    runs, only the ways that fit all its batches are kept. It then compares the gradients, which proves the order.
+    A layout is a multiple of one of the micro-batch's `extents`, such as its rows or its rows × tokens. While the check
+    runs (`is_learning`), only the layouts that fit all its batches are kept. It then compares the gradients, which
+    proves the order.
     """
 
     def __init__(self) -> None:
         self.is_learning = True
-        self._ways: dict[Hashable, set[tuple[str, int]]] = {}
+        self._layouts: dict[Hashable, set[tuple[str, int]]] = {}  # input → (extent's name, multiple)
         self._shared: set[Hashable] = set()  # inputs that can be one for all rows, such as GPT-2's positions
 
     def fits(self, place: Hashable, size: int, extents: Mapping[str, int]) -> bool:
@@ -28,12 +29,12 @@ class InputLayouts:
         if self.is_learning and size == 1:
             self._shared.add(place)
         elif self.is_learning:
-            ways = {(name, size // extent) for name, extent in extents.items() if size and not size % extent}
-            if ways := ways & self._ways.get(place, ways):
-                self._ways[place] = ways
+            layouts = {(name, size // extent) for name, extent in extents.items() if size and not size % extent}
+            if layouts := layouts & self._layouts.get(place, layouts):
+                self._layouts[place] = layouts
         if size == 1:
             return place in self._shared
-        for name, multiple in self._ways.get(place, ()):  # noqa: SIM110 (this runs for every layer)
+        for name, multiple in self._layouts.get(place, ()):  # noqa: SIM110 (this runs for every layer)
             if size == multiple * extents.get(name, -1):
                 return True
         return False

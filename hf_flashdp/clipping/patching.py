@@ -45,7 +45,10 @@ class Guard:
 
 
 def guard(name: str, parameter: Tensor) -> RemovableHandle:
-    """Rules keep parameters out of the graph, so any gradient that autograd brings to one has skipped clipping."""
+    """Hook `parameter` to raise `BypassError` if autograd brings it a gradient.
+
+    Rules keep parameters out of the graph, so any such gradient has skipped clipping.
+    """
 
     def refuse() -> None:
         raise BypassError(name)
@@ -55,7 +58,10 @@ def guard(name: str, parameter: Tensor) -> RemovableHandle:
 
 @contextlib.contextmanager
 def hidden_hooks(parameters: Iterable[Tensor]) -> Iterator[list[tuple[Tensor, Callable[[Tensor], Tensor | None]]]]:
-    """Keep the user's hooks on `parameters` from seeing one record's gradient. Gives them, for the noised one."""
+    """Take the user's hooks off `parameters`, so that none sees one record's gradient.
+
+    Yields each parameter and hook, for the caller to run on the noised gradient.
+    """
     tables = [(parameter, table) for parameter in parameters if (table := parameter._backward_hooks)]
     hooks = [(p, table, key, table[key]) for p, table in tables for key in table if type(table[key]) is not Guard]
     for _, table, key, _ in hooks:
@@ -68,7 +74,7 @@ def hidden_hooks(parameters: Iterable[Tensor]) -> Iterator[list[tuple[Tensor, Ca
 
 
 class BypassError(ValueError):
-    """A parameter is in the graph, which the rules keep them out of."""
+    """A gradient would reach the parameter `name` through autograd, and so without being clipped by a rule."""
 
     def __init__(self, name: str) -> None:
         super().__init__(

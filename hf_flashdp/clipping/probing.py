@@ -10,7 +10,7 @@ FLOAT_TYPES = (torch.float32, torch.bfloat16, torch.float16)
 
 
 def has_own_forward(module: nn.Module) -> bool:
-    """Nothing has been put in the place of its class's `forward`."""
+    """Whether the module's `forward` is still its class's, with nothing put in its place."""
     return getattr(module.forward, "__func__", None) is type(module).forward
 
 
@@ -44,10 +44,12 @@ def agree(actual: Callable[..., object], expected: Callable[..., Tensor], inputs
 
 
 def _results(function: Callable[..., object], inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """The function's output, and its inputs' gradients for a made-up output gradient."""
     leaves = [value.clone().requires_grad_() for value in inputs]
     output = function(*leaves)
     if not isinstance(output, Tensor) or not all(map(torch.equal, leaves, inputs)):
         raise TypeError("not a function from tensors to a tensor")
+    # The first draw is thrown away, so that the output's gradient is not a copy of a made-up input.
     return output, *torch.autograd.grad(output, leaves, made_up((3,), output.shape)[1])
 
 

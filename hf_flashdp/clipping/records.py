@@ -51,10 +51,11 @@ class Schema:
         return True
 
     def without_padding(self, record: Record) -> Record:
+        """The record with its padding cut off, since how much there is may have depended on other records."""
         return self._without_target_padding(self._without_source_padding(record))
 
     def refuse_unknown_labels(self, record: Record) -> None:
-        """Of one record, or of a whole micro-batch."""
+        """Refuse a whole-number label that is neither a class nor ignored, in one record or a whole micro-batch."""
         labels = record.get("shift_labels", record.get("labels"))
         if not (self.classes and isinstance(labels, Tensor)) or labels.is_floating_point():
             return
@@ -66,18 +67,24 @@ class Schema:
             )
 
     def _without_source_padding(self, record: Record) -> Record:
-        """A position under a zero mask has no label: how much padding there is may have depended on other records."""
-        mask, ids = record.get("attention_mask"), record.get("input_ids")
+        """Cut off the input's leading and trailing masked positions, unless an unknown field may run along it.
+
+        A position under a zero mask has no label: how much padding there is may have depended on other records.
+        """
+        mask = record.get("attention_mask")
+        ids = record.get("input_ids")
         if not (isinstance(mask, Tensor) and isinstance(ids, Tensor) and mask.shape == ids.shape == (1, mask.numel())):
             return record
         if is_all_set(mask):
             return record
-        length, along = mask.shape[1], []
+        length = mask.shape[1]
+        along = []
         is_by_token = self.axis(record, "labels") == "source" if "labels" in record else False
         if is_by_token and record["labels"].shape == mask.shape:
             record = {**record, "labels": record["labels"].masked_fill(mask == 0, IGNORED_LABEL)}
         for key, value in record.items():
-            axis, shape = self.axis(record, key), getattr(value, "shape", ())
+            axis = self.axis(record, key)
+            shape = getattr(value, "shape", ())
             if axis == "target" or (key == "labels" and self.labels == "whole"):
                 continue
             if (axis or key in self.own) and shape[:2] == mask.shape:
@@ -85,11 +92,13 @@ class Schema:
             elif length in shape[1:]:
                 return record  # it may run along the tokens too
         real = mask[0].nonzero()[:, 0].tolist() or [0]
-        # An answer's span may count from the padding's start.
-        start, stop = 0 if any(str(key).endswith("_positions") for key in record) else real[0], real[-1] + 1
+        # An answer's span may count from the padding's start, so such a record keeps its leading padding.
+        start = 0 if any(str(key).endswith("_positions") for key in record) else real[0]
+        stop = real[-1] + 1
         return {key: value[:, start:stop] if key in along else value for key, value in record.items()}
 
     def _without_target_padding(self, record: Record) -> Record:
+        """Cut the decoder's fields after the last label. A position under a zero decoder mask has no label."""
         labels = record.get("labels")
         if not (self.labels == "target" and isinstance(labels, Tensor) and labels.shape == (1, labels.numel())):
             return record
@@ -104,6 +113,7 @@ class Schema:
 
 
 def length_of(record: Record, key: str = "input_ids") -> int:
+    """The size of the field's last axis. Zero if it is missing, or is not a tensor with an axis."""
     return record[key].shape[-1] if isinstance(record.get(key), Tensor) and record[key].ndim else 0
 
 

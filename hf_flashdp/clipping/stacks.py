@@ -14,7 +14,10 @@ from .records import IGNORED_LABEL
 
 @dataclass(frozen=True)
 class Stacking(Batching):
-    """A unit goes alone unless all its records have one form. That depends on its own records alone."""
+    """Cuts a draw for vmap: units whose records all have one form are stacked with others of that form.
+
+    Any other unit goes alone. That depends on its own records alone.
+    """
 
     def cut(self, units: Sequence[Unit]) -> list[MicroBatch]:
         alike: dict[Hashable, list[list[list[Tensor]]]] = {}
@@ -39,7 +42,10 @@ class Stacking(Batching):
 
 @dataclass(frozen=True)
 class PaddedStacking(Batching):
-    """For a listed model that the rules cannot follow, as DeBERTa with its one table of positions for all rows."""
+    """Cuts a draw into padded micro-batches whose rows then go through vmap.
+
+    It is for a listed model that the rules cannot follow, as DeBERTa with its one table of positions for all rows.
+    """
 
     def stack(self, units: Sequence[Unit]) -> MicroBatch:
         batch = super().stack(units)
@@ -52,8 +58,13 @@ class PaddedStacking(Batching):
 
 
 def _surely_has_labels(record: Record) -> bool:
-    """A record without any has zero loss, which under vmap could not be told. Nothing predicts a text's first token."""
+    """False if the record's whole-number labels may all be ignored, so that it must go alone.
+
+    Such a record has zero loss, which under vmap could not be told. The first of several labels does not count, since
+    nothing predicts a text's first token.
+    """
     labels = record.get("shift_labels", record.get("labels"))
     if not isinstance(labels, Tensor) or labels.is_floating_point():
         return True
-    return any(label != IGNORED_LABEL for label in labels.flatten().tolist()[labels.numel() > 1 :])
+    first = 1 if labels.numel() > 1 else 0
+    return any(label != IGNORED_LABEL for label in labels.flatten().tolist()[first:])

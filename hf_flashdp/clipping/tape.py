@@ -34,27 +34,38 @@ class ClipSettings:
 
 
 class Tape:
-    """Collects per-unit gradients during backward, and clips a group as soon as its last one arrives."""
+    """Collects per-unit gradients during backward, and clips a group as soon as its last one arrives.
+
+    The forward pass announces each use of a parameter by `expect`, and the backward pass answers it by `deliver`. So
+    what is clipped for a tied or reused weight is the sum over its uses. A gradient that nobody expected, or that comes
+    after its group was clipped, is an error: the unit would be added twice.
+    """
 
     def __init__(self, settings: ClipSettings, batch: MicroBatch, layouts: InputLayouts | None) -> None:
-        self.settings, self.batch, self.layouts, self.extents = settings, batch, layouts, batch.extents()
-        self.units, self.rows = batch.units, len(batch.weights)
+        self.settings = settings
+        self.batch = batch
+        self.layouts = layouts
+        self.extents = batch.extents()
+        self.units = batch.units
+        self.rows = len(batch.weights)
         self.is_real = batch.weights.view(self.units, -1).ne(0).any(1)  # [units]: not mere filler
         self.norms = batch.weights.new_zeros(len(settings.groups), self.units, dtype=torch.float32)
         self.row_losses: Tensor | None = None
         # Rules keep the parameters out of the autograd graph. This input makes autograd visit them anyway.
         self.anchor = batch.weights.new_zeros((), requires_grad=True)
         self.in_forward = True  # gradient checkpointing repeats the forward pass, and that is no new use
-        self.in_users_loss = False
+        self.in_users_loss = False  # a layer that is called there does not get one row per record
         self.calls: dict[object, int] = defaultdict(int)  # of each module, so far
+        # Each unit's factor after clipping: 1 / expected batch size, with the loss scale taken out. Zero for filler.
         gains = self.is_real.float() * (settings.weight / settings.loss_scale)
-        bounds, factors = settings.bounds, torch.empty_like(gains)
+        bounds = settings.bounds
+        factors = torch.empty_like(gains)
         self._scaling = Clip(bounds.values, bounds.stability, gains, float(settings.loss_scale), self.norms, factors)
         self._last_input: tuple[weakref.ref[Tensor], object, Tensor | None, SharedGram] | None = None
-        self._awaited: dict[str, int] = defaultdict(int)
+        self._awaited: dict[str, int] = defaultdict(int)  # each parameter's uses that are not yet delivered
         self._awaited_in_group: dict[int, int] = defaultdict(int)
-        self._uses: dict[str, list[Gradient]] = defaultdict(list)
-        self._measured: dict[str, Measured] = {}
+        self._uses: dict[str, list[Gradient]] = defaultdict(list)  # delivered, and not yet measured or clipped
+        self._measured: dict[str, Measured] = {}  # their norms are known, and the rest of their group is awaited
         self._streams: dict[int, tuple[Iterable[str], Stream]] = {}
         self._clipped: set[int] = set()
 
@@ -113,6 +124,7 @@ class Tape:
             self._clip(group)
 
     def _arrive(self, names: Iterable[str]) -> int:
+        """Count one use of each of `names` as delivered, and return their group, which must be one and the same."""
         self._last_input = None
         for name in names:
             group = self.settings.group_of[name]
@@ -126,16 +138,20 @@ class Tape:
         return group
 
     def _shape(self, name: str) -> torch.Size:
-        """A convolution's weight is taken as a matrix, and so is any other with more than two axes."""
+        """The parameter's shape for the kernels: a matrix if it has more than two axes, as a convolution's has."""
         shape = self.settings.shapes[name]
         return torch.Size([shape[0], shape[1:].numel()]) if len(shape) > 2 else shape
 
     def _total(self, name: str) -> Tensor | None:
+        """The parameter's accumulator, viewed in `_shape`."""
         total = self.settings.total_of(name)
         return total.view(self._shape(name)) if total is not None and total.ndim > 2 else total
 
     def _clip(self, group: int) -> None:
-        settings, terms, measured = self.settings, {}, {}
+        """Scale each unit's gradient in `group` to within the group's bound, and add it to the accumulators."""
+        settings = self.settings
+        terms = {}
+        measured = {}
         self._clipped.add(group)
         for name in settings.groups[group]:
             if name in self._uses:
@@ -152,6 +168,10 @@ class Tape:
                 part.add_to(total, self._scaling.factors)
 
     def _clip_stream(self, group: int, held: Mapping[str, Term], known: Sequence[Tensor]) -> None:
+        """`_clip` for a group with a stream, a block of units at a time.
+
+        `held` are the group's other gradients, and `known` the squared norms of those that were measured earlier.
+        """
         settings = self.settings
         for units, streamed in self._streams.pop(group)[1]():
             block = {name: [use[units] for use in term.uses] for name, term in held.items()}

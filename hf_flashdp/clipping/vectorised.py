@@ -29,22 +29,30 @@ from .vmap_watch import VmapWatch
 
 
 class VectorisedPass:
-    """One micro-batch's forward pass, and then the gradients of its views."""
+    """One micro-batch's forward pass under vmap, and then the gradients of its views.
+
+    A view is a parameter expanded to [rows, *shape] without a copy. Each row reads its own slice, so autograd gives the
+    view one gradient for each row.
+    """
 
     row: Tensor  # within the pass: differs from row to row, so that vmap never takes a rule's call for a shared one
 
     def __init__(
         self, tape: Tape, parameters: Mapping[str, Tensor], places: Mapping[nn.Module, Mapping[str, str]]
     ) -> None:
-        self._tape, self._parameters, self._places = tape, parameters, places
+        self._tape = tape
+        self._parameters = parameters
+        self._places = places
         self._views = {name: p.detach().expand(tape.rows, *p.shape).requires_grad_() for name, p in parameters.items()}
         self._seen: dict[str, Tensor] = {}  # the views, as the model sees them
 
     def losses(self, record_loss: Callable[[Record], Tensor]) -> Tensor:
+        """Each row's loss, from `record_loss` under vmap, with the views in place of the parameters."""
         batch = self._tape.batch
 
         def one_record(row: Tensor, views: list[Tensor], tensors: list[Tensor]) -> Tensor:
-            self.row, self._seen = row, dict(zip(self._views, views, strict=True))
+            self.row = row
+            self._seen = dict(zip(self._views, views, strict=True))
             record = forms.built(batch.form, iter(tensors), batch.weights.device)
             with self._holding(self._places, self._seen, self._parameters), VmapWatch(own=_AllRows):
                 return record_loss(record)
@@ -65,7 +73,7 @@ class VectorisedPass:
     def layer(
         self, rule: Rule, call: Callable[[], Call], module: nn.Module, own: Rule, args: tuple, kwargs: dict
     ) -> object:
-        """A call of a layer. Its `own` forward runs on the views if the rule does not fit."""
+        """Run one call of a layer: by its rule, on all the rows at once, or else by its `own` forward on the views."""
         places = {module: self._places[module]}
 
         def for_all_rows(function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
@@ -88,12 +96,14 @@ class VectorisedPass:
         return for_all_rows(folded, args[0])
 
     def expect_views_among(self, leaves: set[Tensor]) -> None:
+        """Announce to the tape the views that are among the graph's `leaves`, and remove them from that set."""
         self._views = {name: view for name, view in self._views.items() if view in leaves}
         self._tape.expect(self._views)
         leaves.difference_update(self._views.values())
 
     @torch.no_grad()
     def deliver_views(self) -> None:
+        """After the backward pass, hand the tape each view's gradient, summed over each unit's rows."""
         tape = self._tape
         for name, view in self._views.items():
             if (gradient := view.grad) is not None:
@@ -108,6 +118,8 @@ class VectorisedPass:
     def _holding(
         places: Mapping[nn.Module, Mapping[str, str]], values: Mapping[str, Tensor], afterwards: Mapping[str, Tensor]
     ) -> Iterator[None]:
+        """Give the modules in `places` the parameters `values` within the block, and `afterwards` on leaving."""
+
         def put(chosen: Mapping[str, Any]) -> None:
             for module, names in places.items():
                 for key, name in names.items():
@@ -129,14 +141,16 @@ class VectorisedPass:
         *args: Any,
         **kwargs: Any,
     ) -> Tensor:
-        """Under vmap, torch would loop over the rows, and cannot see that a mask needs a gradient."""
+        """`scaled_dot_product_attention` for all the rows in one call, with the rows as a batch axis.
+
+        Under vmap, torch would loop over the rows, and cannot see that a mask needs a gradient.
+        """
         if not (compat.is_under_vmap() and query.ndim == key.ndim == value.ndim):
             return stock(query, key, value, attn_mask, *args, **kwargs)
 
         def attend(*given: Tensor) -> Tensor:
-            given = tuple(
-                each[:, *[None] * (given[0].ndim - each.ndim)] for each in given
-            )  # a mask may have fewer axes
+            # A mask may have fewer axes.
+            given = tuple(each[:, *[None] * (given[0].ndim - each.ndim)] for each in given)
             is_one_text = all(each.ndim == 5 and each.shape[1] == 1 for each in given)  # the fused kernels take four
             query, key, value, *mask = (each.squeeze(1) for each in given) if is_one_text else given
             result = stock(query, key, value, next(iter(mask), None), *args, **kwargs)
@@ -146,12 +160,18 @@ class VectorisedPass:
 
 
 def _is_unreadable(stock: Callable[[object], bool], value: object) -> bool:
-    """transformers asks before it reads a mask or positions, and otherwise takes the way that is right for any."""
+    """transformers' `is_fake_tensor`, made true also for a tensor under vmap, whose values cannot be read.
+
+    transformers asks before it reads a mask or positions, and otherwise takes the way that is right for any.
+    """
     return (isinstance(value, Tensor) and compat.is_vmapped(value)) or stock(value)
 
 
 class _AllRows(torch.autograd.Function):
-    """vmap calls `vmap` in place of `forward`, with the real tensors. What is done there is ordinary autograd."""
+    """Steps out of vmap: `apply(function, row, *values)` calls `function` once, with the rows on the first axis.
+
+    vmap calls `vmap` in place of `forward`, with the real tensors. What is done there is ordinary autograd.
+    """
 
     @staticmethod
     def forward(*_: Any) -> Tensor:

@@ -10,7 +10,8 @@ from torch.overrides import TorchFunctionMode
 
 from .. import compat
 
-_REQUIRES_GRAD, _GRAD_FN = Tensor.requires_grad.__get__, Tensor.grad_fn.__get__  # type: ignore[attr-defined, union-attr]
+_REQUIRES_GRAD = Tensor.requires_grad.__get__  # type: ignore[attr-defined]
+_GRAD_FN = Tensor.grad_fn.__get__  # type: ignore[union-attr]
 
 
 class VmapWatch(TorchFunctionMode):
@@ -22,12 +23,14 @@ class VmapWatch(TorchFunctionMode):
 
     def __init__(self, own: type) -> None:
         super().__init__()
-        self._own, self._seed = own, torch.initial_seed()
+        self._own = own
+        self._seed = torch.initial_seed()
         self._error: Exception | None = None
 
     def __exit__(self, *details: Any) -> None:
         super().__exit__(*details)
-        error, self._error = self._error, None
+        error = self._error
+        self._error = None
         if error is not None and details[0] is None:
             raise error
 
@@ -43,6 +46,7 @@ class VmapWatch(TorchFunctionMode):
             raise
 
     def _problem(self, func: Callable, args: tuple, kwargs: dict) -> str | None:
+        """Why this call is not exact under vmap, or None if it is."""
         if kwargs.get("generator") is not None or torch.initial_seed() != self._seed:
             return "it draws with a seed of its own, so a record's numbers would follow its place in the batch"
         if func == _GRAD_FN and compat.is_vmapped(args[0]):

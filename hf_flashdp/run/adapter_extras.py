@@ -26,11 +26,15 @@ EXTRAS_NAME = "adapter_extras.safetensors"
 
 
 def write(folder: Path, model: nn.Module, whole: Mapping[str, Tensor] | None) -> None:
-    """`whole` has the weights of a model that is split over processes. One process alone cannot run that."""
+    """Save the extras of the adapted `model` in `folder`, if its base is a transformers model.
+
+    `whole` has the weights of a model that is split over processes. One process alone cannot run such a model, and only
+    the metadata is saved for it.
+    """
     base = inputs.without_adapters(model)
     if not isinstance(base, PreTrainedModel):
         return
-    tensors = {} if whole is not None else _lacking(base, folder, {*model.peft_config})  # type: ignore[misc]
+    tensors = {} if whole is not None else _unsaved_weights(base, folder, {*model.peft_config})  # type: ignore[misc]
     with contextlib.suppress(Exception):  # then there is nothing to compare an export with
         if whole is None and (given := made_up_input(model)):
             tensors |= {"output": output_of(model, given)} | {f"input/{key}": v.cpu() for key, v in given.items()}
@@ -46,7 +50,7 @@ def write(folder: Path, model: nn.Module, whole: Mapping[str, Tensor] | None) ->
     save_file(tensors, folder / EXTRAS_NAME, {"facts": json.dumps(facts, default=str)})
 
 
-def _lacking(base: PreTrainedModel, folder: Path, adapters: set[str]) -> dict[str, Tensor]:
+def _unsaved_weights(base: PreTrainedModel, folder: Path, adapters: set[str]) -> dict[str, Tensor]:
     """The weights that were made up on loading, resized or trained, and that peft has not saved."""
     if not any(getattr(weight, compat.LOADED, False) for weight in base.parameters()):
         return {}  # a copy, or a new model: where its weights came from is unknown
@@ -85,14 +89,18 @@ def restore(folder: Path, model: nn.Module) -> None:
 
 
 def made_up_input(model: nn.Module) -> dict[str, Tensor]:
-    """From the configuration alone. Empty for a kind of model whose inputs are not known."""
+    """A fixed input on which to compare the trained model with its export.
+
+    It comes from the configuration alone, and is empty for a kind of model whose inputs are not known.
+    """
     return kind.make(8, torch.Generator().manual_seed(0)) if (kind := inputs.guessed(model)) else {}
 
 
 @torch.no_grad()
 def output_of(model: nn.Module, given: Mapping[str, Tensor]) -> Tensor:
     """The last values of the model's first output, without dropout. The model is left as it was."""
-    device, snapshot = next(model.parameters()).device, Snapshot(model)
+    device = next(model.parameters()).device
+    snapshot = Snapshot(model)
     try:
         with forked_generators(bytes(32), device), modes.kept_trainable(model.eval()):
             outputs = model(**{key: value.to(device) for key, value in given.items()})

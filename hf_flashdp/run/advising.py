@@ -15,7 +15,10 @@ from .job import Job
 
 
 def advise(job: Job, steps_before: int, has_users_loss: bool, is_quiet: bool = False, **known: Any) -> None:
-    """`known` holds the fields of `Prospects` that only the caller has."""
+    """Tell the user of the pitfalls of this job's loss, and whether the run may learn little.
+
+    `known` holds the fields of `Prospects` that only the caller has.
+    """
     if has_users_loss:
         say(
             "your loss sees one record at a time, so class weights cancel in a weighted mean: multiply by them "
@@ -57,6 +60,7 @@ def _is_silenced(is_quiet: bool) -> bool:
 
 
 def learner_of(model: nn.Module) -> settings.Learner:
+    """The model's size, and what of it is trained: a classifier's head alone, an adapter, or else all of it."""
     weights = dict(model.named_parameters())
     trained = {name.rpartition(".")[0] for name, weight in weights.items() if weight.requires_grad}
     parameters = sum(weight.numel() for weight in weights.values())

@@ -45,19 +45,25 @@ FP16_LOSS_SCALE = 1024.0
 
 
 class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
-    """Implements `core.clipper.Clipper`. It checks the model at once, and again whenever it has been changed.
+    """The `core.clipper.Clipper` of a run: it chooses the model's path, and sends micro-batches along it.
 
-    The model is patched only within `stepping`, so between steps it can be copied, saved and evaluated as usual.
+    It checks the model at once, and again before any step for which the model's settings have changed. The modules'
+    `forward` is patched only within `stepping`, so between steps the model can be copied, saved and evaluated as usual.
+
+    Foreign code is code in the model, such as a module or a hook, that is not from a library that we know.
     """
 
     path: check.ChosenPath
     _batching: Batching
 
     def __init__(self, job: Job, bounds: Bounds) -> None:
-        model, privacy = job.model, job.plan.privacy
-        self._job, self._size = job, job.micro_batch_size
+        model = job.model
+        privacy = job.plan.privacy
+        self._job = job
+        self._size = job.micro_batch_size
         self._is_reference = privacy.dp_backend == "reference"
-        self._mode, self._trainable = modes.TrainingMode(model), trainable_parameters(model)
+        self._mode = modes.TrainingMode(model)
+        self._trainable = trainable_parameters(model)
         groups = partition(model, privacy.clipping)
         is_half = torch.float16 in {job.autocast, *(parameter.dtype for parameter in model.parameters())}
         self.settings = ClipSettings(
@@ -71,7 +77,8 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
             loss_scale=FP16_LOSS_SCALE if is_half else 1.0,
         )
         self.backend_name = "reference" if self._is_reference else self.settings.backend.name
-        self._attached, self._announced = contextlib.ExitStack(), set[object]()
+        self._attached = contextlib.ExitStack()
+        self._announced = set[object]()
         self._called = weakref.WeakSet[nn.Module]()  # the other models that a pass has called, such as a teacher
         self._check()
         self._must_pool = any(world.gather(self.may_call_others))
@@ -96,19 +103,23 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
         return self.may_call_others or is_foreign(self._job.records.collator)
 
     def add(self, batches: Sequence[MicroBatch], observe: Observer | None) -> None:
-        for batch in batches if self._job.count_tokens else ():
-            self._job.count_tokens(batch)  # type: ignore[misc]
-        self._put_back()  # after the collator
+        """Add the clipped gradients of `batches` to the step's sums, and refuse a pass that wrote to a weight."""
+        if self._job.count_tokens:
+            for batch in batches:
+                self._job.count_tokens(batch)
+        self._restore_state()  # after the collator
         if self._is_foreign:
             own_generators.reseed_attributes(self._job.model)
         self._job.layout.accumulate(self._clipper, batches, self._filler, observe)
         scope.refuse_written_weights(self._snapshot, self._job.model, self._job.account)
 
-    def _put_back(self) -> None:
+    def _restore_state(self) -> None:
+        """Undo what a pass or the collator left in the model, or in torch's seed, before another record meets it."""
         self._snapshot.restore()
         own_generators.rekey_if_seeded(self._job.layout.device)
 
     def before_charging(self) -> None:
+        """Share among the processes the cost of any other model, such as a teacher, that one of them has called."""
         if self._must_pool:  # it makes the host wait for the device, so only if a teacher may have been found
             self._job.account.pool()
 
@@ -117,13 +128,17 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
 
     def shrink(self) -> bool:
         """Halve the micro-batches. False if they hold one record already."""
-        was, self._size = self._size, max(1, self._size // 2)
+        old_size = self._size
+        self._size = max(1, self._size // 2)
         self._batching = dataclasses.replace(self._batching, size=self._size)
-        return was > 1
+        return old_size > 1
 
     @contextlib.contextmanager
     def stepping(self) -> Iterator[None]:
-        """Around a step. Afterwards the user's hooks on parameters get the noised gradient."""
+        """The context of one step: the model is in training mode, checked again if need be, and patched.
+
+        The user's hooks on parameters are hidden meanwhile, and afterwards get the noised gradient.
+        """
         job = self._job
         job.layout.reshard()
         job.layout.begin_step()
@@ -147,10 +162,12 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
                     parameter.grad = changed
 
     def _count_called(self, other: nn.Module) -> None:
+        """Put on the ledger what `other` has cost: a pass has called it, so the gradients depend on it."""
         self._called.add(other)
         self._job.account.inherit(other)
 
     def _follow_changes(self) -> None:
+        """Choose the path again if the model's settings have changed. After a lesser change, only renew the watch."""
         layout = self._job.layout
         is_touched = self._changes.any() or self._snapshot.is_stale()
         is_changed = is_touched and self._changes.in_settings()
@@ -164,18 +181,24 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
             self._watch()
 
     def _watch(self) -> None:
+        """Note the model as it is now: the state to restore after a pass, and from which to detect changes."""
         model = self._job.model
-        self._changes, self._snapshot = Changes(model, self._is_foreign), Snapshot(model, self._is_guarded)
+        self._changes = Changes(model, self._is_foreign)
+        self._snapshot = Snapshot(model, self._is_guarded)
         self._computed_weights = ComputedWeights(model)
 
     def _check(self) -> None:
         """Choose the path, and make its patches."""
-        job, model, layout = self._job, self._job.model, self._job.layout
+        job = self._job
+        model = self._job.model
+        layout = self._job.layout
         self._mode.enter()
-        foreign, plain = foreign_code(model), _forwards(model)
+        foreign = foreign_code(model)
+        plain = _forwards(model)
         if layout.splits_model and layout.runs_whole_model:  # a tracker's hook may be on the first process alone
             foreign = next(filter(None, world.gather(foreign)), None)
-        self._is_foreign, self._is_compiled = foreign is not None, modes.is_compiled(model)
+        self._is_foreign = foreign is not None
+        self._is_compiled = modes.is_compiled(model)
         self._drop_others: Any = contextlib.nullcontext
         if not layout.splits_model:
             own = set(self._trainable.values())
@@ -189,11 +212,9 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
                     self.path = path = choose(foreign, patches)
                 self._announce()
                 layout.reshard()
-                self._batching, self._filler = (
-                    dataclasses.replace(path.batching, size=min(path.batching.size, self._size)),
-                    None,
-                )
-                if layout.splits_model:
+                self._batching = dataclasses.replace(path.batching, size=min(path.batching.size, self._size))
+                self._filler = None
+                if layout.splits_model:  # every process must make the same number of passes
                     self._filler = path.batching.stack([[path.objective.made_up(5, torch.Generator())]]).weightless()
                 if path.layouts:
                     path.layouts.is_learning = False
@@ -207,7 +228,7 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
                 path.subtrees,
                 path.batching.can_fall_back,
                 path.layouts,
-                self._put_back,
+                self._restore_state,
                 self._drop_others,
                 partial(without_stalls, self.may_call_others),
                 path.generators.untouched if path.generators else contextlib.nullcontext,
@@ -219,6 +240,7 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
                 self._clipper.accumulate = guard(self._clipper.accumulate, is_a_pass=True)  # type: ignore[method-assign]
             patches.enter_context(self._clipper.attached())
             self._attached = patches.pop_all()
+        # The patched `forward`s are put aside, for `stepping` to switch on.
         self._patched = [now for now, was in zip(_forwards(model), plain, strict=True) if now[1] is not was[1]]
         self._plain = [was for now, was in zip(_forwards(model), plain, strict=True) if now[1] is not was[1]]
         _set_forwards(self._plain)
@@ -229,9 +251,17 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
         return self._job.plan.privacy.privacy_unit_column is not None
 
     def _fastest_path(self, foreign: str | None, patches: contextlib.ExitStack) -> check.ChosenPath:
-        """The fusions join `patches` if the path has a use for them."""
-        job, model, objective, layout = self._job, self._job.model, self._job.objective, self._job.layout
-        pad, is_vouched = inputs.pad_token_id(model), job.plan.privacy.records_are_independent
+        """Try the paths on made-up records, fastest first: padded batches, then vmap, then one record at a time.
+
+        `foreign` names the model's foreign code, if it has any. The fusions join `patches` if the path has a use for
+        them.
+        """
+        job = self._job
+        model = self._job.model
+        objective = self._job.objective
+        layout = self._job.layout
+        pad = inputs.pad_token_id(model)
+        is_vouched = job.plan.privacy.records_are_independent
         batching = Batching(
             objective.schema, self._size, pad, objective.most_tokens, can_fall_back=not layout.splits_model
         )
@@ -263,24 +293,26 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
             return check.alone(objective, batching, None)
         is_listed = not (reason or foreign)
         with self._fusions():
-            if not reason and not (reason := (path := check.padded(trials, objective, batching)).reason):
-                return path
+            if not reason:
+                path = check.padded(trials, objective, batching)
+                if not (reason := path.reason):
+                    return path
             if layout.splits_model:
                 return check.by_rules(trials, objective, batching, reason, self._has_units)
         patches.close()
         self._fusions = contextlib.nullcontext
         if is_listed and objective.pads_own_loss:
             path = vectorising.vectorised(trials, objective, batching, check.made_up(model, objective), reason, True)
-            if path.generators:
+            if path.generators:  # only a vectorised path has them
                 return path
-        make, generator = (
-            objective.made_up if objective.inputs and not objective.function else shaped().make,
-            torch.Generator(),
-        )
+        make = objective.made_up if objective.inputs and not objective.function else shaped().make
+        generator = torch.Generator()
         return vectorising.vectorised(trials, objective, batching, [make(5, generator) for _ in range(3)], reason)
 
     def _announce(self) -> None:
-        path, layout = self.path, self._job.layout
+        """Say once why a slower path was chosen. Refuse it if a model that is split over processes cannot take it."""
+        path = self.path
+        layout = self._job.layout
         if path.reason is None or path.reason in self._announced:
             return
         self._announced.add(path.reason)
@@ -299,7 +331,10 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
 def _unchecked_path(
     model: nn.Module, objective: object, batching: Batching, foreign: str | None, reason: listed.Reason | None
 ) -> check.ChosenPath:
-    """No process of a pipeline can run the whole model, so it must be the GPT-2 or Llama that transformers ships."""
+    """The path of a pipeline, which is chosen without a trial on made-up records.
+
+    No process of a pipeline can run the whole model, so it must be the GPT-2 or Llama that transformers ships.
+    """
     if foreign:
         raise ValueError(
             f"pipeline_stages needs an unmodified model, and {foreign} is custom code. Use data parallel or fsdp."
@@ -314,6 +349,7 @@ Forwards = list[tuple[dict[str, Any], object]]  # each module's attributes, and 
 
 
 def _forwards(model: nn.Module) -> Forwards:
+    """Each module's instance-level `forward`, or None where it uses its class's, for `_set_forwards` to put back."""
     return [(vars(module), vars(module).get("forward")) for module in model.modules()]
 
 

@@ -20,7 +20,10 @@ _PRIVATE = "It may quote records: keep it private."
 
 @functools.cache
 def _path(process: int, thread: int) -> Path:
-    """Each has its own. A process that crashes can say nothing more, so the place is told beforehand."""
+    """The crash file's path. The arguments are only the cache's key, so that each thread has its own file.
+
+    A process that crashes can say nothing more, so the place is told beforehand.
+    """
     path = Path(tempfile.gettempdir(), f"hf_flashdp-{secrets.token_hex(8)}.log")
     say(f"if this process crashes, the cause will be in {path.with_name('hf_flashdp-*.log')}. {_PRIVATE}")
     return path

@@ -33,9 +33,10 @@ _PASSES_CAP = "An evaluation on training rows counts in the total. Evaluate on o
 def allowance(
     privacy: PrivacyArguments, ledger: Ledger, sizes: Sequence[int], planned: int, runs: int
 ) -> tuple[Charge, int]:
-    """What one evaluation costs, and how many are left of this run's `planned` ones. So many `runs` share the budget.
+    """What one private evaluation costs, and how many this run may still make.
 
-    `sizes` are the numbers of units in the training data and in each evaluation set.
+    `private_eval_epsilon` is shared among `runs` runs, as in a search, of `planned` evaluations each. `sizes` are the
+    numbers of units in the training data and in each evaluation set.
     """
     assert privacy.private_eval_epsilon is not None
     own = ledger.own("evaluation", "training evaluation")
@@ -45,6 +46,7 @@ def allowance(
 
 
 def keep_cap(run: Run, charges: Sequence[Charge]) -> None:
+    """Refuse evaluations whose `charges` would take the total past `max_total_epsilon`. Nothing is spent here."""
     if run.plan:
         run.plan.keep_cap(run.ledger | (replace(charge, id=new_id()) for charge in charges), _PASSES_CAP)
 
@@ -63,7 +65,9 @@ def evaluate(
 
     It costs `charge`.
     """
-    layout, ledger, outputs = run.layout, run.ledger, list[object]()
+    layout = run.layout
+    ledger = run.ledger
+    outputs = list[object]()
     if len(set(world.gather(len(records.dataset)))) > 1:
         raise ValueError("The processes differ in the size of their evaluation data. Give each all of it.")
     refuse_other_rows(records.dataset)
@@ -71,6 +75,7 @@ def evaluate(
     objective = objective.wrapped(partial(scope.putting_others_back, set(model.modules()), run.account.inherit))
 
     def scores(record: Record) -> list[float]:
+        """One record's raw figures: its loss and, for a classifier, its accuracy and weighted confusion cells."""
         objective.schema.refuse_unknown_labels(record)
         (record,) = MicroBatch.unbatched([objective.schema.without_padding(record)]).to(layout.device).alone
         outputs.clear()
@@ -91,7 +96,9 @@ def evaluate(
         return [float(loss), float(hits)][: len(bounds)] + (cells * classes.CELL_WEIGHTS).flatten().tolist()
 
     names = _class_names(model) if objective.is_classification else []
-    bounds = [privacy.private_loss_bound, *[1.0] * objective.is_classification]
+    bounds = [privacy.private_loss_bound]
+    if objective.is_classification:
+        bounds.append(1.0)  # of the accuracy
     count = len(ledger.own("evaluation", "training evaluation"))
     secret = Secret(world.from_first(lambda: Secret.from_seed(privacy.insecure_seed).key("eval", count)))
     is_foreign = foreign_code(model) is not None
@@ -116,7 +123,7 @@ def evaluate(
 
 
 def _class_names(model: nn.Module) -> list[str]:
-    """From the configuration. A model that does not choose one of its own classes has none."""
+    """The names of a classifier's classes, from its configuration. Empty unless it chooses one of its own classes."""
     task = task_of(model)
     if not (task.is_classification and task.schema.classes):
         return []
@@ -124,7 +131,10 @@ def _class_names(model: nn.Module) -> list[str]:
 
 
 def _confusion(logits: Tensor, labels: Tensor, count: int) -> Tensor:
-    """Of one record. It is zero unless each of the record's labels is one of the classes that the logits score."""
+    """One record's true positives, false positives and false negatives for each class, as shares of its labels.
+
+    They are zero unless each of the record's labels is one of the classes that the logits score, or is ignored.
+    """
     is_known = ((labels >= 0) & (labels < count)) | (labels == IGNORED_LABEL)
     is_one_each = logits.shape[-1] == count and logits.numel() == labels.numel() * count
     if labels.is_floating_point() or not (is_one_each and is_known.all()):

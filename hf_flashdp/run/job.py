@@ -30,7 +30,7 @@ class Job:
     autocast: torch.dtype | None
     loading: Mapping[str, Any] = field(default_factory=dict)  # `DataLoader`'s options for worker processes
     shrinks_to_fit: bool = False  # whether running out of memory halves the micro-batches
-    knows_optimizer: bool = False  # whether the optimizer has been found to hold the model's parameters alone
+    knows_optimizer: bool = False  # whether the optimizer is known to hold only the model's parameters
     count_tokens: Callable[[MicroBatch], None] | None = None  # for raw metrics
 
     def example(self) -> Record:

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from ..core.ledger import Ledger
 from ..spending.account import Account
 
-_STATE_NAME, _WEIGHTS_NAME = "run_state.pt", "model-trainable.safetensors"
+_STATE_NAME = "run_state.pt"
+_WEIGHTS_NAME = "model-trainable.safetensors"
 # A schedule that uses NumPy leaves its scalars in the optimizer's state.
 _NUMPY_SCALARS: list[Any] = [np.float64(0).__reduce__()[0], np.dtype, *(type(np.dtype(code)) for code in "?ilqefd")]
 
@@ -26,7 +27,8 @@ def write_model(model: nn.Module, folder: Path) -> None:
 
 
 def write_checkpoint(model: nn.Module, checkpointed: Mapping[str, Any], step: int, folder: Path) -> None:
-    weights = {name: value.detach().cpu().contiguous().clone() for name, value in _changing(model).items()}
+    """Write the trainable weights, the buffers, the step and the `state_dict` of each of `checkpointed`."""
+    weights = {name: value.detach().cpu().contiguous().clone() for name, value in _trained_state(model).items()}
     safetensors.torch.save_file(weights, folder / _WEIGHTS_NAME)
     states = {name: part.state_dict() for name, part in checkpointed.items()}
     torch.save({"global_step": step, "states": states}, folder / _STATE_NAME)
@@ -34,6 +36,7 @@ def write_checkpoint(model: nn.Module, checkpointed: Mapping[str, Any], step: in
 
 
 def read_state(checkpoint: Path, device: str = "cpu") -> dict[str, Any]:
+    """The checkpoint's step and its objects' states. It is loaded with `weights_only`, so it cannot run code."""
     try:
         with torch.serialization.safe_globals(_NUMPY_SCALARS):
             return torch.load(checkpoint / _STATE_NAME, device, weights_only=True)
@@ -50,7 +53,8 @@ def step_of(checkpoint: Path) -> int:
 
 def restore(checkpoint: Path, model: nn.Module, checkpointed: Mapping[str, Any], account: Account) -> int:
     """Load the checkpoint into these objects. Gives its step."""
-    stored, own = read_state(checkpoint), _changing(model)
+    stored = read_state(checkpoint)
+    own = _trained_state(model)
     weights = safetensors.torch.load_file(checkpoint / _WEIGHTS_NAME)
     shapes = [{name: value.shape for name, value in each.items()} for each in (weights, own)]
     if shapes[0] != shapes[1] or stored["states"].keys() != checkpointed.keys():
@@ -66,7 +70,7 @@ def restore(checkpoint: Path, model: nn.Module, checkpointed: Mapping[str, Any],
     return stored["global_step"]
 
 
-def _changing(model: nn.Module) -> dict[str, Tensor]:
+def _trained_state(model: nn.Module) -> dict[str, Tensor]:
     """What training can change. Frozen weights come from the model that is resumed."""
     saved = model.state_dict().keys()
     buffers = {name: value for name, value in model.named_buffers() if name in saved}

@@ -16,7 +16,8 @@ class TrainingMode:
     """Training mode, but for the frozen normalisation layers that the user left in eval mode."""
 
     def __init__(self, model: nn.Module) -> None:
-        self._model, self._fixed_norms = model, [module for module in model.modules() if is_fixed_norm(module)]
+        self._model = model
+        self._fixed_norms = [module for module in model.modules() if is_fixed_norm(module)]
         self._rescaling = _rescaling(model)
 
     def enter(self) -> None:
@@ -33,7 +34,10 @@ def enter_eval_mode(model: nn.Module) -> None:
 
 
 def _rescaling(model: nn.Module) -> list[nn.Module]:
-    """RWKV rescales its weights in the first pass after a switch. A pass is undone, so it is done beforehand."""
+    """The RWKV models within `model`, whose weights must be rescaled at each switch between train and eval.
+
+    RWKV does that in its first pass after a switch. But what a pass changes is undone, so it is done beforehand.
+    """
     found = [module for module in model.modules() if type(module).__name__ == "RwkvModel"]
     if found:
         compat.verify(compat.RWKV)
@@ -42,7 +46,10 @@ def _rescaling(model: nn.Module) -> list[nn.Module]:
 
 @contextlib.contextmanager
 def kept_trainable(model: nn.Module) -> Iterator[None]:
-    """On some CPUs, bitsandbytes repacks a 4-bit weight for inference in eval mode. Gradients are then wrong."""
+    """Keep bitsandbytes from repacking 4-bit weights for inference.
+
+    On some CPUs it does so in eval mode, and gradients are then wrong.
+    """
 
     if any(type(layer).__module__.startswith("bitsandbytes.") for layer in model.modules()):
         compat.verify("bitsandbytes")

@@ -23,6 +23,9 @@ def reseed_attributes(model: nn.Module) -> None:
 
 
 def rekey_if_seeded(device: torch.device) -> None:
-    """After a pass in a step. If it called `torch.manual_seed`, the next record must not go on from that seed."""
+    """Give the global generators a new secret key if a pass in a step has called `torch.manual_seed`.
+
+    The next record must not go on from that seed.
+    """
     if torch.initial_seed() != randomness.KEYED:
         randomness.key_generators(os.urandom(32), device)

@@ -28,7 +28,7 @@ _PRECISIONS = {"no": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 
 def plain_model(model: nn.Module) -> nn.Module:
-    """Without the wrappers of DDP, `torch.compile` and `accelerator.prepare`, whose work the run does itself."""
+    """`model` without the wrappers of DDP, `torch.compile` and `accelerator.prepare`, whose work the run does."""
     if not isinstance(model, nn.Module):
         raise ValueError(f"PrivateRun takes the model first, and got a {type(model).__name__}. Pass an nn.Module.")
     if any(type(parameter).__name__ in ("DTensor", "FlatParameter") for parameter in model.parameters()):
@@ -54,6 +54,7 @@ def join_launch(device: torch.device) -> None:
 
 
 def autocast_of(mixed_precision: str | None) -> torch.dtype | None:
+    """The type to autocast to, or None. Without `mixed_precision`, accelerate's setting decides."""
     from accelerate.state import AcceleratorState, is_initialized
 
     launched = AcceleratorState().mixed_precision if is_initialized() else os.environ.get("ACCELERATE_MIXED_PRECISION")
@@ -63,7 +64,10 @@ def autocast_of(mixed_precision: str | None) -> torch.dtype | None:
 
 
 def collated(collator: Collator | None, may_be_anything: bool, rows: list[Any]) -> object:
-    """One row as a batch of one. With `may_be_anything`, it need not be a mapping."""
+    """A list of one row, made into a batch of one.
+
+    With `may_be_anything`, a batch that is not a mapping is allowed, and is wrapped in one for `compute_loss`.
+    """
     batch = collator(rows) if collator else _batch_of_one(*rows)
     if not (isinstance(batch, Mapping) or may_be_anything):
         raise ValueError(
@@ -83,7 +87,10 @@ def _batch_of_one(row: Any) -> object:
 
 
 def usual_micro_batch(model: nn.Module, example: Record) -> int:
-    """8, and up to 256 where the model and a record are both small. A text's length is private, and says little."""
+    """The default micro-batch size: 8, and up to 256 where the model and a record are both small.
+
+    For a text it is always 8: its length is private, and says little about the other records.
+    """
     if any(isinstance(module, nn.Embedding) for module in model.modules()) and "input_ids" in example:
         return 8
     elements = sum(value.numel() for value in forms.taken_apart(example)[1])
@@ -108,6 +115,7 @@ def _with_tensors(row: object) -> object:
 
 
 def objective_of(model: nn.Module, compute_loss: ComputeLoss | None, per_example: PerExampleLoss | None) -> Objective:
+    """The run's loss: `per_example` or `compute_loss` if the user gave one, and otherwise the model's own."""
     task = task_of(model)
     if compute_loss and per_example:
         raise ValueError("compute_loss and per_example_loss each replace the model's loss. Pass one of them.")
@@ -124,5 +132,7 @@ def objective_of(model: nn.Module, compute_loss: ComputeLoss | None, per_example
             raise ValueError("compute_loss runs a backward pass. Remove the call of backward(), and return the loss.")
         return loss
 
-    remedy = "The model's own loss, or per_example_loss= in its place, may allow batches" * bool(inputs.guessed(model))
+    remedy = ""
+    if inputs.guessed(model):
+        remedy = "The model's own loss, or per_example_loss= in its place, may allow batches"
     return Unbatched(task, record_loss, ("it is trained with compute_loss", remedy))

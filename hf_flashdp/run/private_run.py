@@ -39,6 +39,9 @@ class PrivateRun:
                 optimizer.zero_grad()
         run.save_model("out")
 
+    Entering the block checks the model. Iterating takes the steps, and gives `global_step` after each. Do not call
+    `backward()`: the run has done so.
+
     Under `accelerate launch` or `torchrun` it is data parallel. Give every process the same rows, in one order.
 
     Args:
@@ -61,6 +64,10 @@ class PrivateRun:
         output_dir: the run's folder, for its checkpoints. The count of steps is written there before each turn.
         checkpointed: by name, what a checkpoint holds besides the weights: objects with a `state_dict`.
         resume_from_checkpoint: a checkpoint's folder, or True for the latest in `output_dir`.
+
+    Raises:
+        ValueError: a setting, the model, the dataset or the collator would void the guarantee. What shows only when
+            the model is run is refused on entering the `with` block, or in a step.
     """
 
     def __init__(
@@ -90,16 +97,20 @@ class PrivateRun:
             batch_size=batch_size,
             micro_batch_size=8 if micro_batch_size is None else micro_batch_size,
         )
-        model, privacy, column = own_loop.plain_model(model), privacy_args, privacy_args.privacy_unit_column
+        model = own_loop.plain_model(model)
+        privacy = privacy_args
+        column = privacy_args.privacy_unit_column
         problems = refusals.dataset_problems(dataset, "dataset"), refusals.collator_problems(data_collator)
         refusals.refuse(*problems, refusals.model_problems(model))
         own_loop.join_launch(device := own_loop.device_of(model))
         with private_scope(privacy.log_raw_train_metrics):
             units = Units(dataset, column, privacy.max_records_per_unit)
-        sampling, run = Sampling(units.count, int(batch_size)), Run(Layout(device))
+        sampling = Sampling(units.count, int(batch_size))
+        run = Run(Layout(device))
         refusals.warn_of_weak_settings(privacy, sampling)
         run.account.inherit(model)
-        self._folder, self._checkpointed = None if output_dir is None else Path(output_dir), dict(checkpointed or {})
+        self._folder = None if output_dir is None else Path(output_dir)
+        self._checkpointed = dict(checkpointed or {})
         records = Records(dataset, partial(own_loop.collated, data_collator, compute_loss is not None), units)
         length = sampling.planned_steps(int(steps or 0), epochs or 0)
         with world.held_by_first(locked(self._folder)):
@@ -161,7 +172,7 @@ class PrivateRun:
                     "A PrivateRun takes steps only inside its block: write `with PrivateRun(...) as run:`."
                 )
             self._run.take_step()
-            self._record()
+            self._record_steps()
             yield self.global_step
             if self.global_step == last_idle_step and weights.equal(own_loop.glimpse_of_weights(self._job.model)):
                 say(
@@ -180,42 +191,101 @@ class PrivateRun:
         return self._steps_before + len(self) - self.steps_left
 
     def take_logs(self) -> dict[str, float]:
-        """`private_loss` over the steps since the last call, if `log_private_loss` is set."""
+        """The noised training loss over the steps since the last call, if `log_private_loss` is set.
+
+        Returns:
+            `private_loss`, and its noise's standard deviation as `private_loss_std`. Empty if `log_private_loss` is not
+            set, or if no step was taken since.
+
+        For example::
+
+            for step in run:
+                optimizer.step()
+                if step % 100 == 0:
+                    print(step, run.take_logs())
+        """
         return self._run.take_logs()
 
     @property
     def raw_loss(self) -> Tensor | None:
-        """With `log_raw_train_metrics`, the latest draw's mean loss. The guarantee does not cover it."""
+        """The latest draw's mean loss without noise, which the guarantee does not cover.
+
+        It is None unless `log_raw_train_metrics` is set.
+        """
         return self._run.raw_loss
 
     def privacy_report(self) -> PrivacyReport:
-        """The guarantee for the model as it is now."""
+        """The guarantee for the model as it is now.
+
+        Returns:
+            A `PrivacyReport` of the steps taken so far. Its total includes earlier private runs on these weights.
+
+        For example::
+
+            print(run.privacy_report().total_epsilon)
+        """
         return PrivacyReport.of_statement(self._statement())
 
     def save_model(self, output_dir: str | Path | None = None) -> None:
-        """Save by `save_pretrained`, or as `model.safetensors`, with the statement. Call it on every process."""
+        """Save the model with its privacy statement and its card. Call it on every process.
+
+        The weights are written by `save_pretrained` if the model has it, and otherwise as `model.safetensors`.
+
+        Args:
+            output_dir: the folder to save in. The default is the run's `output_dir`.
+
+        Raises:
+            ValueError: no folder was given, or another run is using it. If it is in use, the model is first saved
+                beside it, and the message says where.
+
+        For example::
+
+            run.save_model("out")
+        """
         if (folder := output_dir or self._folder) is None:
             raise ValueError("save_model needs a folder. Pass one, or give PrivateRun an output_dir.")
-        self._record()
-        model, statement = self._job.model, self._statement()
+        self._record_steps()
+        model = self._job.model
+        statement = self._statement()
         fill = partial(saving.write_model, model, statement.ledger, partial(loop_state.write_model, model), None)
         world.from_first(lambda: saving.save(Path(folder), statement, fill, model))
 
     def save_checkpoint(self) -> Path:
-        """After the optimizer's step: save what resuming needs, in `output_dir`. Call it on every process."""
+        """Save what resuming needs, in the run's `output_dir`. Call it on every process, after the optimizer's step.
+
+        That is the trainable weights, the buffers, the objects in `checkpointed` and the privacy statement.
+
+        Returns:
+            The checkpoint's folder, `checkpoint-<global_step>`, which `resume_from_checkpoint` takes.
+
+        Raises:
+            ValueError: the run has no `output_dir`.
+
+        For example::
+
+            for step in run:
+                optimizer.step()
+                if step % 100 == 0:
+                    run.save_checkpoint()
+        """
         if self._folder is None:
             raise ValueError("A checkpoint needs the run's folder, where its steps are counted. Pass output_dir=.")
-        self._record()
-        final, is_first = self._folder / f"checkpoint-{self.global_step}", world.rank() == 0
+        self._record_steps()
+        final = self._folder / f"checkpoint-{self.global_step}"
+        is_first = world.rank() == 0
         fill = partial(loop_state.write_checkpoint, self._job.model, self._checkpointed, self.global_step)
+        # On the other processes, `bool` stands for a function that writes nothing.
         saving.save_checkpoint(final, self._statement(), fill if is_first else bool, is_first)
         return final
 
     def _statement(self) -> Statement:
         return self._run.statement(self._job.plan, self._job.model)
 
-    def _record(self) -> None:
-        """The loop may release anything that it is given, so the count goes to disk first."""
+    def _record_steps(self) -> None:
+        """Write the count of steps to the run's folder, if it has one.
+
+        The loop may release anything that it is given, so this comes first.
+        """
         if world.rank() == 0:
             self._run.account.record(self._folder)
 

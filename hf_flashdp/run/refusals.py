@@ -16,7 +16,7 @@ _STEPS_IN_BACKWARD = "that may step inside backward, before the noise. Remove th
 
 
 def refuse(*problems: Iterable[str]) -> None:
-    """Raise one error that names them all, so that the user mends them before the next launch."""
+    """If there are any `problems`, raise one error that names them all, so that one more launch is enough."""
     found = list(dict.fromkeys(itertools.chain(*problems)))
     if found:
         listed = f" {found[0]}" if len(found) == 1 else "".join(f"\n- {problem}" for problem in found)
@@ -24,7 +24,7 @@ def refuse(*problems: Iterable[str]) -> None:
 
 
 def model_problems(model: nn.Module) -> Iterator[str]:
-    """The first module with each problem."""
+    """Each reason why `model` cannot be trained privately, naming the first module that it applies to."""
     first: dict[str, str] = {}
     for name, module in model.named_modules():
         for problem in _module_problems(module):
@@ -33,7 +33,7 @@ def model_problems(model: nn.Module) -> Iterator[str]:
 
 
 def is_fixed_norm(module: nn.Module) -> bool:
-    """A frozen normalisation layer in eval mode: a constant function, as long as it stays in that mode."""
+    """Whether it is a frozen layer with running statistics, in eval mode: a fixed function while it stays so."""
     if not (isinstance(module, compat.NormWithStatistics) and module.track_running_stats):
         return False
     return not module.training and not any(parameter.requires_grad for parameter in module.parameters())
@@ -63,7 +63,10 @@ def _module_problems(module: nn.Module) -> Iterator[str]:
 
 
 def refuse_other_parameters(model: nn.Module, trainable: Mapping[str, nn.Parameter]) -> None:
-    """Before each step: `trainable` are those that the run began with, and each has one hook of ours."""
+    """Refuse a step if the trainable parameters are no longer `trainable`, those that the run began with.
+
+    Each has one post-accumulate hook of ours. A second is refused too, since it could step before the noise.
+    """
     now = trainable_parameters(model)
     for name in now.keys() | trainable.keys():
         if now.get(name) is not trainable.get(name):
@@ -92,6 +95,7 @@ def collator_problems(collator: object) -> Iterator[str]:
 
 
 def warn_of_weak_settings(privacy: PrivacyArguments, sampling: Sampling) -> None:
+    """Warn of each setting that is allowed, but voids or weakens the guarantee."""
     for is_weak, message in (
         (privacy.noise_multiplier == 0, "noise_multiplier=0 adds no noise: there is no privacy, and ε is inf."),
         (privacy.insecure_seed is not None, "insecure_seed is set: whoever knows it can remove the noise."),

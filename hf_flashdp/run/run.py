@@ -33,12 +33,16 @@ _Held = TypeVar("_Held")
 
 
 class Run:
-    """It is planned by `prepare`, and takes its steps between `open` and `close`. All three may be repeated."""
+    """The state of one private run, behind both `PrivateRun` and `DPTrainer`: its ledger, plan and steps.
+
+    It is planned by `prepare`, and takes its steps between `open` and `close`. All three may be repeated.
+    """
 
     running: RunningEpsilon  # from `open` on
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.account = layout, Account()
+        self.layout = layout
+        self.account = Account()
         self.ledger = self.account.ledger
         self.plan: Plan | None = None  # of the latest steps, which a report describes whatever is changed afterwards
         self.steps: Steps | None = None  # while it is open
@@ -60,9 +64,11 @@ class Run:
     ) -> tuple[Plan, Path | None]:
         """The plan for a run of `length` steps, and the checkpoint that it resumes. `folder` must be locked.
 
-        A cap leaves room for the charges that are `reserved`.
+        `step_of` reads a checkpoint's step. Under `max_total_epsilon`, the plan leaves room for the `reserved` charges.
         """
-        unit, checkpoint, done = unit_name(records.dataset, records.units.column), None, 0
+        unit = unit_name(records.dataset, records.units.column)
+        checkpoint = None
+        done = 0
         self.count_other_runs(privacy, folder)
         if not resume_from:
             self.account.start(folder, unit)
@@ -70,36 +76,41 @@ class Run:
             raise ValueError("Resuming needs the run's folder, where its steps are counted. Pass output_dir=.")
         else:
             checkpoint = world.from_first(lambda: checkpoints.find(resume_from, folder))
-            stored = self.account.resume(checkpoint, folder, unit, self.layout.name, done := step_of(checkpoint))
+            done = step_of(checkpoint)
+            stored = self.account.resume(checkpoint, folder, unit, self.layout.name, done)
             self._resumed = stored.figures
             self._clip_scales = torch.tensor(stored.clip_scales) if stored.clip_scales else None
         if len(set(world.gather((sampling, len(records.dataset), repr(privacy), length)))) > 1:
             raise ValueError("The processes differ in their dataset size or settings. Give each the whole dataset.")
         refuse_other_rows(records.dataset)
         wanted = max(0, length - done)
-        return world.from_first(
-            lambda: Plan.derive(privacy, sampling, unit, wanted, self.ledger | reserved)
-        ), checkpoint
+        plan = world.from_first(lambda: Plan.derive(privacy, sampling, unit, wanted, self.ledger | reserved))
+        return plan, checkpoint
 
     def count_other_runs(self, privacy: PrivacyArguments, folder: Path | None) -> None:
-        """Those in `earlier_runs`. A cap also counts those in the run's folder, as when a cell is run again."""
+        """Put on the ledger the runs that `earlier_runs` names.
+
+        Under `max_total_epsilon`, those in the run's folder count too, as when a notebook's cell is run again.
+        """
         self.account.count_earlier_runs(privacy, afresh=True)
         if folder and privacy.max_total_epsilon:
             self.account.count_runs_in(folder)
 
     def begin_another(self) -> None:
-        """The steps so far stay in the total, as those of an earlier run."""
+        """Start a new run, with a new id. The steps so far stay in the total, as those of an earlier run."""
         self.account.begin_run(world.from_first(new_id))
         self.plan = self._clip_scales = self._resumed = None
 
     def open(self, job: Job) -> None:
-        """Check the model, and make all that a step needs."""
-        plan, model = job.plan, job.model
+        """Check the cap and the model, make all that a step needs, and tell the user the plan."""
+        plan = job.plan
+        model = job.model
         self.account.notice_changes(model)
         self.account.pool()
         plan.keep_cap(self.ledger)  # the model may be a new one, with a history
         self.steps = self._opened.enter_context(steps_of(job, self.bounds(model, plan.privacy)))
-        self.plan, self._statistics = plan, self.steps.step.statistics
+        self.plan = plan
+        self._statistics = self.steps.step.statistics
         self.running = RunningEpsilon(self.ledger, plan)
         if (epsilon := self.account.starting_epsilon(plan.delta)) is not None:
             say(f"{adds_up(epsilon)}.")
@@ -126,13 +137,18 @@ class Run:
 
     def close(self) -> None:
         """Undo every change to the model, and note its weights as the run leaves them."""
-        steps, self.steps = self.steps, None
+        steps = self.steps
+        self.steps = None
         self._opened.close()
         if steps is not None:
             self.mark(steps.job.model)
 
     def mark(self, model: nn.Module) -> None:
-        """Have `model` carry the whole ledger. Outside a run its weights should not change, so they are noted too."""
+        """Attach the whole ledger to `model`, so that its ε goes wherever the weights go.
+
+        Outside a run the weights should not change, so a fingerprint of them is attached too, unless they are split
+        over processes or no training data was used.
+        """
         is_at_rest = self.steps is None and self.ledger.of_training_data and not self.layout.splits_model
         lineage.Marker(model).mark(self.ledger, lineage.fingerprint_of(model.named_parameters() if is_at_rest else ()))
 
@@ -142,7 +158,9 @@ class Run:
 
     def bounds(self, model: nn.Module, privacy: PrivacyArguments) -> Bounds:
         """The groups' bounds. Adaptive clipping goes on from where it was."""
-        groups, scales, device = len(partition(model, privacy.clipping)), self._clip_scales, self.layout.device
+        groups = len(partition(model, privacy.clipping))
+        scales = self._clip_scales
+        device = self.layout.device
         bounds = Bounds(groups, privacy.per_sample_max_grad_norm, privacy.clipping_function, device)
         if privacy.clipping == "adaptive" and scales is not None and len(scales) == groups:
             bounds.rescale(scales.to(device))
@@ -158,13 +176,15 @@ class Run:
     def epsilons(self, delta: float, is_quick: bool) -> dict[str, float]:
         """For a log: this run's ε, and the total if it is more. Between steps, quick bounds will do."""
         if is_quick:
-            own, total = self.running.of_this_run(), self.running.in_total()
+            own = self.running.of_this_run()
+            total = self.running.in_total()
         else:
-            own, total = (figures := Figures(delta=delta).covering(self.ledger)).epsilon, figures.total_epsilon
+            own = (figures := Figures(delta=delta).covering(self.ledger)).epsilon
+            total = figures.total_epsilon
         return {"epsilon": own} | ({} if total is None or total == own else {"total_epsilon": total})
 
     def statement(self, plan: Plan, model: nn.Module, **settings: object) -> Statement:
-        """What is to lie beside the weights of `model` as they are now. `settings` are for the model card."""
+        """The privacy statement to save beside the weights of `model` as they are now. `settings` go on its card."""
         self.account.notice_changes(model)  # another run may have trained it since, or anything else
         is_as_resumed = self._resumed and self._resumed.steps == self.ledger.steps_taken
         figures = self._resumed if self._resumed and is_as_resumed else Figures.of(plan)

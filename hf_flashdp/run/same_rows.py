@@ -18,7 +18,10 @@ _COMPARED = 256  # rows, spread over the dataset
 
 
 def refuse_other_rows(dataset: Indexed) -> None:
-    """Called on every process, with datasets of one length."""
+    """Refuse a dataset whose rows differ between processes. It is a spot check, of at most `_COMPARED` rows.
+
+    It is called on every process, with datasets of one length.
+    """
     if world.size() == 1:
         return
     indices = random.Random(0).sample(range(len(dataset)), min(len(dataset), _COMPARED))
@@ -35,6 +38,7 @@ def refuse_other_rows(dataset: Indexed) -> None:
 
 
 def _digests(dataset: Indexed, index: int) -> set[tuple[str, bytes]]:
+    """The name and hash of each field of a row, which is read under a fixed seed."""
     with forked_generators(bytes(32)):
         row = dataset[index]
     fields = row.items() if isinstance(row, Mapping) else enumerate(row) if isinstance(row, tuple) else [("", row)]
@@ -42,7 +46,7 @@ def _digests(dataset: Indexed, index: int) -> set[tuple[str, bytes]]:
 
 
 def _content(value: object) -> bytes:
-    """Empty for an object whose text would only give its address."""
+    """The bytes by which `value` is compared. Empty for an object whose text would only give its address."""
     if isinstance(value, Tensor):
         return value.detach().cpu().double().numpy().tobytes()
     if isinstance(value, Mapping | list | tuple):

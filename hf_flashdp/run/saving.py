@@ -31,7 +31,10 @@ def write_model(model: nn.Module, ledger: Ledger, write: Fill, whole: Mapping[st
 
 
 def save(folder: Path, statement: Statement, fill: Fill, model: nn.Module, logs: plot.Logs = ()) -> None:
-    """A folder that another run is using is refused. The model has cost privacy, so it is first saved beside it."""
+    """Save a model in `folder`: `fill` writes a draft, which is sealed with `statement` and then moved in.
+
+    A folder that another run is using is refused. The model has cost privacy, so it is first saved beside it.
+    """
     try:
         with writer.staged(folder) as draft:
             words = card.own_words(folder, statement.ledger.run_id)
@@ -40,7 +43,7 @@ def save(folder: Path, statement: Statement, fill: Fill, model: nn.Module, logs:
             fill(draft)
             base = _base_in(folder, model)
             _seal(draft, dataclasses.replace(statement, files={name: hash_of(folder / name) for name in base}), logs)
-            writer.move_model(draft, base, [card.CARD_NAME] * (words is None))
+            writer.move_model(draft, base, [card.CARD_NAME] if words is None else [])
     except FolderInUseError as error:
         beside = Path(f"{folder.resolve()}-{statement.ledger.run_id}")
         save(beside, statement, fill, model, logs)
@@ -48,7 +51,10 @@ def save(folder: Path, statement: Statement, fill: Fill, model: nn.Module, logs:
 
 
 def save_checkpoint(final: Path, statement: Statement, fill: Fill, is_writer: bool) -> None:
-    """Called on every process, as `fill` is. An error on one reaches all."""
+    """Save a checkpoint as `final`: `fill` writes a draft, which the one writer seals and moves into place.
+
+    It is called on every process, as `fill` is. An error on one reaches all.
+    """
     draft = final.parent / writer.STAGING / final.name
 
     def finish() -> None:
@@ -58,7 +64,7 @@ def save_checkpoint(final: Path, statement: Statement, fill: Fill, is_writer: bo
     with contextlib.ExitStack() as held:
         world.on_all(lambda: is_writer and held.enter_context(writer.staged(final.parent, final.name)))
         world.on_all(lambda: fill(draft))
-        world.on_all(finish if is_writer else bool)
+        world.on_all(lambda: finish() if is_writer else None)
 
 
 def restate(folder: Path, ledger: Ledger) -> None:
@@ -83,6 +89,8 @@ def _base_in(folder: Path, model: nn.Module) -> Collection[str]:
 
 
 def _seal(draft: Path, statement: Statement, logs: plot.Logs) -> None:
+    """Add the statement to `draft`, with the model card and, if there are `logs`, their plot."""
+
     def describe(statement: Statement) -> None:
         with _optional(draft / plot.PLOT_NAME):
             if logs:
@@ -95,7 +103,7 @@ def _seal(draft: Path, statement: Statement, logs: plot.Logs) -> None:
 
 @contextlib.contextmanager
 def _optional(plot_path: Path | None) -> Iterator[None]:
-    """Nothing optional may cost the weights."""
+    """Turn a failure to write the plot, or else the card, into a notice. Nothing optional may cost the weights."""
     try:
         yield
     except Exception as error:

@@ -36,7 +36,8 @@ _IS_INSIDE = contextvars.ContextVar("is inside the private scope", default=False
 def private_scope(is_lifted: bool = False) -> Iterator[None]:
     """Drop every log line, warning, progress bar and print. Our own notices come out afterwards.
 
-    What compiled code prints goes to a `crash_file`. `log_raw_train_metrics` lifts it.
+    What compiled code prints goes to a `crash_file`. With `is_lifted`, which is for `log_raw_train_metrics`, or within
+    another private scope, this does nothing.
     """
     with contextlib.ExitStack() as undo:
         if not (is_lifted or _IS_INSIDE.get()):
@@ -47,15 +48,19 @@ def private_scope(is_lifted: bool = False) -> Iterator[None]:
         yield
 
 
-_FOR_GOOD = contextlib.ExitStack()
+_NEVER_CLOSED = contextlib.ExitStack()  # a worker's silence, which is never undone
 
 
 def silence_worker(_: int) -> None:
-    """A worker process does nothing but prepare records. If it crashes, its `DataLoader` says so."""
-    _silence(_FOR_GOOD, os.open(os.devnull, os.O_WRONLY))
+    """Drop all output of a `DataLoader`'s worker process, for as long as it lives.
+
+    A worker does nothing but prepare records. If it crashes, its `DataLoader` says so.
+    """
+    _silence(_NEVER_CLOSED, os.open(os.devnull, os.O_WRONLY))
 
 
 def _silence(undo: contextlib.ExitStack, sink: int) -> None:
+    """Until `undo` closes, drop Python's logs, warnings and prints, and send descriptors 1 and 2 to `sink`."""
     undo.callback(logging.disable, logging.root.manager.disable)
     logging.disable(sys.maxsize)
     # A warning that is given only once must not be used up here: that it is missing later would tell of a record.
@@ -92,7 +97,8 @@ class _Muted(io.TextIOBase):
     """A stream that drops what it is given. A log handler that was made meanwhile works once the scope has ended."""
 
     def __init__(self, stream: TextIO) -> None:
-        self._stream, self._is_muted = stream, True
+        self._stream = stream
+        self._is_muted = True
 
     def write(self, text: str) -> int:
         return len(text) if self._is_muted else self._stream.write(text)
@@ -102,7 +108,10 @@ class _Muted(io.TextIOBase):
 
 
 def refuse_written_weights(snapshot: Snapshot, model: nn.Module, account: Account) -> None:
-    """After passes over real records. A weight that could not be put back leaves the model with no ε."""
+    """Raise if passes over real records wrote to a weight that `snapshot` cannot put back.
+
+    That weight holds private data without noise, so the model is first marked as having no ε.
+    """
     if name := snapshot.changed_weight():
         account.take_on(model, Ledger([Charge(new_id(), "untraced")]))
         raise ValueError(
@@ -114,9 +123,10 @@ def refuse_written_weights(snapshot: Snapshot, model: nn.Module, account: Accoun
 def putting_others_back(
     own: Set[nn.Module], found: Callable[[nn.Module], None], function: Callable[..., Any], is_a_pass: bool = False
 ) -> Callable[..., Any]:
-    """`function`, such that any model that it calls besides `own` keeps nothing of the record: a reference, a teacher.
+    """Wrap `function` so that any other model that it calls, such as a teacher, is restored and keeps no record.
 
-    Each such model is shown to `found`, once: it steers every gradient, so what it has cost must be counted.
+    `own` are the trained model's modules. Each other model is shown to `found`, once: it steers every gradient, so what
+    it has cost must be counted.
 
     `is_a_pass` is for a whole pass of the model, and not a loss. A module that holds some of `own`, as a slice of its
     layers does, would be put back to the middle of that pass, so only its other parts are.
@@ -147,7 +157,11 @@ def putting_others_back(
 
 @contextlib.contextmanager
 def dropping_other_gradients(own: Set[Tensor], must_refuse: bool, leaves: Set[Tensor]) -> Iterator[None]:
-    """Around a backward pass: a tensor that is not one of the model's parameters keeps no raw gradient."""
+    """Around a backward pass: discard the raw gradient of each of the graph's `leaves` that is not one of `own`.
+
+    `own` are the model's trainable parameters. With `must_refuse`, any other `nn.Parameter` is an error, since an
+    optimizer may hold it.
+    """
     others = list(leaves - own)
     if must_refuse and any(isinstance(leaf, nn.Parameter) for leaf in others):
         raise ValueError(

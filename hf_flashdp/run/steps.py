@@ -23,13 +23,14 @@ from .checked_clipper import CheckedClipper
 from .job import Job
 from .scope import private_scope, silence_worker
 
-# Of the units that are read at once, and sorted by length. Tokens are small, and sorting many leaves little padding.
-_TOKEN_WINDOW, _OTHER_WINDOW = 512, 128
+# How many units are read at once and sorted by length. Tokens are small, and sorting many leaves little padding.
+_TOKEN_WINDOW = 512
+_OTHER_WINDOW = 128
 
 
 @dataclasses.dataclass(frozen=True)
 class Steps:
-    """The steps of one job, from `steps_of`."""
+    """All that is needed to take one job's steps. `steps_of` makes it."""
 
     job: Job
     step: PrivateStep
@@ -38,7 +39,10 @@ class Steps:
 
     @torch.enable_grad()  # the loop may be under no_grad, for its own update
     def take(self) -> None:
-        job, clipper, ledger = self.job, self.clipper, self.step.ledger
+        """Take one private step. If the job `shrinks_to_fit`, a lack of memory retries it in smaller micro-batches."""
+        job = self.job
+        clipper = self.clipper
+        ledger = self.step.ledger
         number = ledger.steps_taken
         with clipper.stepping(), private_scope(job.plan.privacy.log_raw_train_metrics):
             while ledger.steps_taken == number:
@@ -55,7 +59,10 @@ class Steps:
 @contextlib.contextmanager
 def steps_of(job: Job, bounds: Bounds) -> Iterator[Steps]:
     """Check the model, and put the step together. Leaving undoes every change to the model."""
-    plan, model, layout, privacy = job.plan, job.model, job.layout, job.plan.privacy
+    plan = job.plan
+    model = job.model
+    layout = job.layout
+    privacy = job.plan.privacy
     if hasattr(model, "peft_config"):
         compat.verify("peft")
         _tell_of_initialisation_from_data(model.peft_config)  # type: ignore[arg-type]
@@ -68,12 +75,14 @@ def steps_of(job: Job, bounds: Bounds) -> Iterator[Steps]:
         layout.training(model),
         CheckedClipper(job, bounds) as clipper,
     ):
-        size, is_text = job.micro_batch_size, "input_ids" in job.objective.schema.required
+        size = job.micro_batch_size
+        is_text = "input_ids" in job.objective.schema.required
         window = size * max(1, (_TOKEN_WINDOW if is_text else _OTHER_WINDOW) // size)
         loading = {**job.loading, "worker_init_fn": None if privacy.log_raw_train_metrics else silence_worker}
         shared = Secret(world.from_first(lambda: Secret.from_seed(privacy.insecure_seed).key("sampling")))
         draws = Draws(plan, job.records, shared, layout.replica, layout.replicas, window, loading)
-        ledger, marker = job.account.ledger, Marker(model)
+        ledger = job.account.ledger
+        marker = Marker(model)
         marker.mark(ledger)
         statistics = _statistics(job, clipper.settings, ledger.steps_taken)
         secret = Secret.from_seed(privacy.insecure_seed)
@@ -92,7 +101,9 @@ def _tell_of_initialisation_from_data(adapters: Mapping[str, object]) -> None:
 
 
 def _statistics(job: Job, settings: ClipSettings, steps_taken: int) -> list[Statistic]:
-    plan, device = job.plan, job.layout.device
+    """What a step releases besides the gradient: the raw loss, adaptive clipping's counts, the noised loss."""
+    plan = job.plan
+    device = job.layout.device
     noise_per_unit = plan.noise_multiplier / plan.sampling.batch_size
     statistics: list[Statistic] = [RawLoss(device)] if plan.privacy.log_raw_train_metrics else []
     if plan.privacy.clipping == "adaptive":

@@ -20,7 +20,10 @@ from .scope import private_scope
 def warm_up(
     job: Job, path: ChosenPath, settings: ClipSettings, filler: MicroBatch | None, has_foreign_code: bool
 ) -> None:
-    """A variant that this does not reach is tested at its first use, where a failure is silent and only slower."""
+    """Compile and self-test the run's kernels. A failure warns, or raises under `dp_backend="triton"`.
+
+    A variant that this does not reach is tested at its first use, where a failure is silent and only slower.
+    """
     backend = settings.backend
     if backend.tests_itself:
         say("compiling the Triton kernels that this run needs, and testing each against PyTorch. It may take a minute.")
@@ -39,8 +42,12 @@ def warm_up(
 def _pass_made_up_records(
     job: Job, path: ChosenPath, settings: ClipSettings, filler: MicroBatch | None, has_foreign_code: bool
 ) -> None:
-    """They are as long as the first real ones, since length chooses the kernels. Each step clears the sums."""
-    objective, batching = path.objective.for_check(), path.batching
+    """Clip one micro-batch of made-up records. What it adds to the sums is cleared at the start of each step.
+
+    They are as long as the longest of the first real ones, since length chooses the kernels.
+    """
+    objective = path.objective.for_check()
+    batching = path.batching
     snapshot = Snapshot(job.model, has_foreign_code)
     can_fall_back = batching.can_fall_back
     clipper = BatchClipper(

@@ -31,9 +31,26 @@ class RuleError(ValueError):
 def register_rule(layer_type: type[nn.Module], gradients: RecordGradients) -> None:
     """Say how to compute per-record gradients for modules of exactly `layer_type`, in place of the generic rule.
 
-    `gradients(module, inputs, output_gradient)` gets the positional inputs of one forward call and the gradient
-    of its output tensor. It returns, for each of the module's own parameters by attribute name, a tensor of
-    shape `[batch, *parameter.shape]`. Row b must depend on record b alone. Clipping and noise are not its concern.
+    The rule is used in padded batches. It is not used under vmap, where no code of yours sees more than one record, or
+    when a record goes through plain autograd. Register it before training begins. It lasts for the process, and
+    replaces any earlier rule for the type. Nothing is returned.
+
+    Args:
+        layer_type: a subclass of `nn.Module` whose `forward` returns one tensor. Its own subclasses are not covered.
+        gradients: `gradients(module, inputs, output_gradient)` gets the positional inputs of one forward call and the
+            gradient of its output. It returns, for each of the module's own trainable parameters by attribute name, a
+            tensor of shape `[batch, *parameter.shape]`. Row b must depend on record b alone, or the guarantee does not
+            hold. Clipping and noise are not its concern.
+
+    Raises:
+        TypeError: `layer_type` is not a subclass of `nn.Module`, or `gradients` cannot be called.
+
+    For example::
+
+        def gain_rule(module, inputs, output_gradient):  # for forward(x) = x * self.gain, x: [batch, tokens, width]
+            return {"gain": (inputs[0] * output_gradient).sum(1)}
+
+        register_rule(Gain, gain_rule)
     """
     if not (isinstance(layer_type, type) and issubclass(layer_type, nn.Module) and callable(gradients)):
         raise TypeError("register_rule takes a subclass of nn.Module and a function.")
@@ -41,9 +58,11 @@ def register_rule(layer_type: type[nn.Module], gradients: RecordGradients) -> No
 
 
 def rule_for(module: nn.Module, is_vectorised: bool = False) -> Rule | None:
-    """None if the module cannot have one. A gradient that then reaches its parameters is refused.
+    """The rule that gives the per-unit gradients of the module's own parameters.
 
-    Under vmap, no code of the user's sees more than one record, so a registered rule is not used.
+    None if it has trainable parameters in its children and no registered rule. A gradient that then reaches its own
+    parameters is refused. Under vmap, no code of the user's sees more than one record, so a registered rule is not
+    used.
     """
     if type(module) in _REGISTERED and not is_vectorised:
         return _REGISTERED[type(module)]
@@ -62,11 +81,9 @@ def rule_for(module: nn.Module, is_vectorised: bool = False) -> Rule | None:
 
 def feature_axes(module: nn.Module) -> int:
     """How many of its input's last axes a layer with a rule takes together."""
-    return (
-        len(module.weight.shape) - 1
-        if isinstance(module, nn.Conv1d | nn.Conv2d)
-        else len(getattr(module, "normalized_shape", [1]))
-    )  # type: ignore[union-attr]
+    if isinstance(module, nn.Conv1d | nn.Conv2d):
+        return len(module.weight.shape) - 1
+    return len(getattr(module, "normalized_shape", [1]))
 
 
 def has_registered_rule(module: nn.Module) -> bool:
@@ -74,10 +91,12 @@ def has_registered_rule(module: nn.Module) -> bool:
 
 
 def computes_like(module: nn.Module, layer_type: type[nn.Module]) -> bool:
+    """Whether the module is a `layer_type` whose `forward` has been neither overridden nor replaced."""
     return isinstance(module, layer_type) and getattr(module.forward, "__func__", None) is layer_type.forward
 
 
 def _registered(gradients: RecordGradients, call: Call, *args: object, **kwargs: object) -> Tensor:
+    """The rule that wraps a user's `gradients`: it checks the shapes of their results, and delivers them."""
     inputs = [call.by_row(arg, 0, n) if isinstance(arg, Tensor) and arg.ndim else arg for n, arg in enumerate(args)]
     with substituted(call.module, {attribute: call.constant(attribute) for attribute in call.names}):
         output = call.forward(*inputs, **kwargs)

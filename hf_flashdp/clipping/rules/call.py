@@ -15,10 +15,15 @@ Forward = Callable[..., Any]  # a module's, which may take and return anything
 
 
 class Call:
-    """A rule computes the module's output without putting its parameters in the graph, and `deliver`s in backward."""
+    """One call of one module, as its rule sees it. In the forward pass, making it announces a use to the tape.
+
+    A rule computes the module's output without putting its parameters in the graph, and `deliver`s in backward.
+    """
 
     def __init__(self, tape: Tape, module: nn.Module, forward: Forward, names: Mapping[str, str]) -> None:
-        self.tape, self.module, self.forward = tape, module, forward
+        self.tape = tape
+        self.module = module
+        self.forward = forward
         self.names = names  # attribute → parameter name, for the trainable ones
         if tape.in_forward:
             tape.expect(names.values())
@@ -52,7 +57,7 @@ class Call:
         return value.expand(tape.rows * tape.batch.fold, *value.shape[1:]) if size == 1 else value
 
     def by_unit(self, value: Tensor, feature_dims: int) -> Tensor:
-        """[units, tokens, *features]"""
+        """`value` as [units, tokens, *features], where a unit's tokens are those of all its rows."""
         return value.reshape(self.tape.units, -1, *value.shape[value.ndim - feature_dims :])
 
     def summed(self, value: Tensor, feature_dims: int) -> Summed:
@@ -60,7 +65,10 @@ class Call:
         return Summed(self.by_unit(value, feature_dims).flatten(2))
 
     def deliver(self, **gradients: Callable[[], Gradient]) -> None:
-        """Deliver by attribute. Only the gradients of trainable parameters are computed."""
+        """Hand the tape this call's gradients, each given as a function under its parameter's attribute name.
+
+        Only those of trainable parameters are computed.
+        """
         self.tape.deliver({name: gradients[attribute]() for attribute, name in self.names.items()})
 
     def on_backward(self, output: Tensor, callback: Callable[..., None], *saved: Tensor) -> Tensor:

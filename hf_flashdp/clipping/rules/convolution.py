@@ -19,7 +19,8 @@ def convolution(call: Call, input: Tensor) -> Tensor:
     input = call.by_row(input, 1 + len(module.kernel_size))
 
     def backward(gradient: Tensor, patches: Tensor) -> None:
-        dtype, units = call.tape.settings.backend.product_dtype(gradient.dtype), call.tape.units
+        dtype = call.tape.settings.backend.product_dtype(gradient.dtype)
+        units = call.tape.units
         patches = functional.pad(patches.to(dtype), [side for side in module.padding[::-1] for _ in range(2)])
         for axis, (size, stride, gap) in enumerate(
             zip(module.kernel_size, module.stride, module.dilation, strict=True)
@@ -31,7 +32,8 @@ def convolution(call: Call, input: Tensor) -> Tensor:
         call.deliver(weight=lambda: Outer(outputs, patches.contiguous()), bias=lambda: Summed(outputs))
 
     convolve = functional.conv1d if isinstance(module, nn.Conv1d) else functional.conv2d
-    weight, bias = call.constant("weight"), call.optional("bias")
+    weight = call.constant("weight")
+    bias = call.optional("bias")
     return call.on_backward(
         convolve(input, weight, bias, module.stride, module.padding, module.dilation), backward, input
     )

@@ -18,6 +18,7 @@ def embedding(call: Call, *args: object, **kwargs: object) -> object:
 
 
 def look_up(call: Call, padding: int | None, ids: Tensor) -> Tensor:
+    """The table's rows for `ids`. Its gradient is delivered as ids and rows, and is zero for the id `padding`."""
     ids = call.by_row(ids, 0)
 
     def backward(gradient: Tensor) -> None:
@@ -33,7 +34,9 @@ class LookUp(TorchFunctionMode):
 
     def __init__(self, module: nn.Module, replacement: Forward) -> None:
         super().__init__()
-        self.module, self.replacement, self.looked_up = module, replacement, False
+        self.module = module
+        self.replacement = replacement
+        self.looked_up = False
 
     def __torch_function__(self, func: Forward, types: object, args: tuple = (), kwargs: dict | None = None) -> object:
         if func is not functional.embedding or args[1] is not self.module.weight or self.looked_up:

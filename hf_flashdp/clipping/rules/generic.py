@@ -34,13 +34,15 @@ def substituted(module: nn.Module, values: Mapping[str, Tensor]) -> Iterator[Non
 
 
 def _place(module: nn.Module, path: str) -> tuple[dict[str, Any], str]:
+    """The table of parameters that holds the one at `path`, and its key there."""
     owner, _, key = path.rpartition(".")
     return (module.get_submodule(owner) if owner else module)._parameters, key
 
 
 def deliver_rows(call: Call, gradients: Mapping[str, Tensor]) -> None:
-    """Deliver gradients of shape [rows, *parameter shape], by attribute."""
-    tape, by_name = call.tape, dict[str, Tensor]()
+    """Sum gradients of shape [rows, *parameter shape], given by attribute, over each unit, and deliver them."""
+    tape = call.tape
+    by_name = dict[str, Tensor]()
     for attribute, name in call.names.items():
         value = gradients[attribute]
         value = value.reshape(tape.units, -1, *value.shape[1:]).sum(1, dtype=torch.float32)
@@ -53,7 +55,10 @@ def deliver_rows(call: Call, gradients: Mapping[str, Tensor]) -> None:
 
 
 def generic(call: Call, *args: Any, **kwargs: Any) -> object:
-    """All the rows in one set of launches."""
+    """Run the module's own forward under vmap, each row with its own view of the parameters.
+
+    All the rows take one set of launches.
+    """
     rows = call.tape.rows
     copies = dict(zip(call.names, _PerRow.apply(call.tape.anchor, call), strict=True))
     if rows == 1:

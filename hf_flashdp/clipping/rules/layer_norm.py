@@ -10,7 +10,8 @@ from .call import Call
 
 def layer_norm(call: Call, input: Tensor) -> Tensor:
     module = cast(nn.LayerNorm, call.module)
-    shape, dims = module.normalized_shape, len(module.normalized_shape)
+    shape = module.normalized_shape
+    dims = len(module.normalized_shape)
     input = call.by_row(input, dims)
 
     def backward(gradient: Tensor, saved: Tensor) -> None:

@@ -21,13 +21,18 @@ def conv1d(call: Call, x: Tensor) -> Tensor:
 
 
 class _Linear(torch.autograd.Function):
-    """Its output is a matrix. Were it a view made here, the model could not change it in place."""
+    """A linear layer whose backward pass delivers each unit's weight gradient as its two factors, not multiplied.
+
+    Its output is a matrix, which the caller reshapes. Were it a view made here, the model could not change it in place.
+    """
 
     @staticmethod
     def forward(ctx: Context, inputs: Tensor, anchor: Tensor, call: Call, transposed: bool) -> Tensor:
-        result_dtype, bias = compute_dtype(inputs), call.optional("bias")
+        result_dtype = compute_dtype(inputs)
+        bias = call.optional("bias")
         x, ctx.shared = call.tape.layer_input(inputs, result_dtype)
-        x, dtype = x.reshape(-1, x.shape[-1]), call.tape.settings.backend.product_dtype(result_dtype)
+        x = x.reshape(-1, x.shape[-1])
+        dtype = call.tape.settings.backend.product_dtype(result_dtype)
         weight = call.constant("weight") if transposed else call.constant("weight").T  # [P, D]
         cast = weight.to(dtype)
         # Like autocast, keep the cast weight for backward. A CPU has less memory to spare, and FSDP's purpose is to
@@ -46,8 +51,11 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Context, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (x, cast), (call, transposed, weight, dtype, input_shape, input_dtype) = ctx.saved_tensors, ctx.settings
-        tape, gradient, input_gradient = call.tape, gradient.to(dtype), None
+        (x, cast) = ctx.saved_tensors
+        (call, transposed, weight, dtype, input_shape, input_dtype) = ctx.settings
+        tape = call.tape
+        gradient = gradient.to(dtype)
+        input_gradient = None
         if ctx.needs_input_grad[0]:
             cast = (weight.to(dtype) if cast is None else cast).T
             widen = input_dtype == torch.float32 != dtype and tape.settings.backend.widens(dtype)
@@ -56,7 +64,8 @@ class _Linear(torch.autograd.Function):
             input_gradient = input_gradient.view(input_shape)
         x = x.to(dtype).reshape(tape.units, -1, x.shape[1])
         dy = gradient.reshape(tape.units, -1, gradient.shape[1])
-        shared, ctx.shared = ctx.shared, None  # it holds the input, which must go with its last layer's backward pass
+        shared = ctx.shared
+        ctx.shared = None  # it holds the input, which must go with its last layer's backward pass
         outer = Outer(x, dy) if transposed else Outer(dy, x, shared if shared and shared.layers > 1 else None)
         gradients: dict[str, Gradient] = {}
         for attribute, name in call.names.items():

@@ -11,6 +11,7 @@ from .norm_probe import Norm
 
 
 def norm(found: Norm, call: Call, /, *args: object, **kwargs: object) -> object:
+    """The fused rule for the norm that was `found`, or the generic one for a call that the probe does not cover."""
     x = args[0] if len(args) == 1 and not kwargs else None
     if not isinstance(x, Tensor) or (dtype := found.output_dtype(x)) is None:
         return generic(call, *args, **kwargs)
@@ -29,8 +30,10 @@ class _Norm(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Context, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (x,), (call, weight, form) = ctx.saved_tensors, ctx.settings
-        tape, names = call.tape, call.names
+        (x,) = ctx.saved_tensors
+        (call, weight, form) = ctx.settings
+        tape = call.tape
+        names = call.names
         input_gradient, d_weight, d_bias = tape.settings.backend.layers.norm_backward(
             x, gradient, weight, form, tape.units, "weight" in names, "bias" in names
         )

@@ -18,12 +18,15 @@ class Norm:
     """A module that computes `form` on inputs with one of these numbers of axes."""
 
     def __init__(self, module: nn.Module, form: NormForm, ranks: frozenset[int]) -> None:
-        self.module, self.form, self.ranks = module, form, ranks
+        self.module = module
+        self.form = form
+        self.ranks = ranks
         self._dtypes: dict[object, torch.dtype | None] = {}
 
     def output_dtype(self, x: Tensor) -> torch.dtype | None:
         """The type of the module's own output for `x` here, or None if `form` should not stand in for it."""
-        weight, device = self.module._parameters["weight"], x.device
+        weight = self.module._parameters["weight"]
+        device = x.device
         if weight is None or x.ndim not in self.ranks or x.shape[-1:] != weight.shape or not x.numel():
             return None
         if type(x) is not Tensor or weight.device != device:
@@ -36,11 +39,12 @@ class Norm:
             torch.get_autocast_dtype(device.type),
         )
         if key not in self._dtypes:
-            self._dtypes[key] = self._try(x)
+            self._dtypes[key] = self._probed_dtype(x)
         return self._dtypes[key]
 
     @torch.no_grad()
-    def _try(self, like: Tensor) -> torch.dtype | None:
+    def _probed_dtype(self, like: Tensor) -> torch.dtype | None:
+        """The type of a copy's output for an input of the type of `like`. None unless both are in `FLOAT_TYPES`."""
         output = likeness(self.module, self.module.training, {}, {})(
             like.new_ones(*[1] * (like.ndim - 1), like.shape[-1])
         )
@@ -49,7 +53,10 @@ class Norm:
 
 
 def probe_norm(module: nn.Module) -> Norm | None:
-    """Tries a copy with made-up parameters, so the module's own may be anywhere and have any values."""
+    """The LayerNorm or RMSNorm that `module` computes, or None if it computes neither.
+
+    It tries a copy with made-up parameters, so the module's own may be anywhere and have any values.
+    """
     shapes = {name: value.shape for name, value in module._parameters.items() if value is not None}
     if not ({"weight"} <= set(shapes) <= {"weight", "bias"}) or module._modules or module._buffers:
         return None
@@ -69,6 +76,7 @@ def probe_norm(module: nn.Module) -> Norm | None:
 
 
 def _computes(module: nn.Module, form: NormForm, rank: int, training: bool) -> bool:
+    """Whether the module, in that mode, has the values and gradients of `form` on made-up input with `rank` axes."""
     names = [name for name in ("weight", "bias") if module._parameters.get(name) is not None]
     (width,) = module.get_parameter("weight").shape
     x, *parameters = made_up((len(_SIZES), width), *[(width,)] * len(names))
