@@ -26,7 +26,8 @@ from .generators import Generators
 from .listed import Reason
 from .trials import Result, Trials, raise_if_out_of_memory
 
-_LONG, _LONG_FOR_OWN_CODE = 37, 1024  # the user's code is never padded beyond the length that was compared
+_LONG = 37  # tokens in the longest made-up record
+_LONG_FOR_OWN_CODE = 1024  # the user's code is never padded beyond the length that was compared
 
 
 @dataclass(frozen=True)
@@ -36,15 +37,16 @@ class ChosenPath:
     objective: Objective
     batching: Batching
     reason: Reason | None = None  # if they do not go in padded batches
-    subtrees: Set[nn.Module] = frozenset()
+    subtrees: Set[nn.Module] = frozenset()  # the modules that get the generic rule as a whole
     layouts: InputLayouts | None = None
-    generators: Generators | None = None  # which a vectorised pass must not draw from
+    generators: Generators | None = None  # set only on a vectorised path, whose passes must not draw from them
 
     def slowed_by(self, reason: Reason | None) -> "ChosenPath":
         return dataclasses.replace(self, reason=reason)
 
     @property
     def description(self) -> str:
+        """The path in words, to complete "records will pass through this model ..."."""
         if self.generators and self.reason:
             return "together with others of the same shape, vectorised"
         if not self.batching.schema.required:
@@ -53,12 +55,16 @@ class ChosenPath:
 
 
 def alone(objective: Objective, batching: Batching, reason: Reason | None) -> ChosenPath:
+    """The path of one record a pass, by plain autograd. A schema that requires no field lets no record be batched."""
     schema = dataclasses.replace(objective.schema, required=frozenset())
     return ChosenPath(objective, dataclasses.replace(batching, schema=schema), reason)
 
 
 def padded(trials: Trials, objective: Objective, batching: Batching) -> ChosenPath:
-    """For a listed model. The path has a reason if its batches are not what the records give alone."""
+    """The path of padded batches, for a listed model, compared on made-up records with one record at a time.
+
+    If the result has a `reason`, padded batches must not be used, and the caller tries a slower path.
+    """
     model = trials.model
     longest = _longest(trials) if trials.has_foreign_code else math.inf
     is_causal = isinstance(objective, CausalLM) and not trials.has_foreign_code and _attends_causally(model)
@@ -86,17 +92,25 @@ def padded(trials: Trials, objective: Objective, batching: Batching) -> ChosenPa
 
 
 def by_rules(trials: Trials, objective: Objective, batching: Batching, reason: Reason, has_units: bool) -> ChosenPath:
-    """One unit a pass, through the rules. Under FSDP2 neither vmap nor plain autograd can run."""
-    model, path = trials.model, ChosenPath(objective, dataclasses.replace(batching, together=False), reason)
+    """The path of one unit a pass through the clipping rules, since under FSDP2 neither vmap nor plain autograd runs.
+
+    It takes the first form of the loss that gives a made-up record the model's own loss. If none does, it returns the
+    path `alone`, which the caller refuses for a split model.
+    """
+    model = trials.model
+    path = ChosenPath(objective, dataclasses.replace(batching, together=False), reason)
     if objective.inputs is None:
         return alone(objective, batching, reason)
     record = objective.for_check().made_up(5, torch.Generator())
     forms = objective.forms(model, partial(trials.call, lambda record: model(**record)))
-    is_usual = not (reason.needs_own_loss or trials.has_foreign_code)
+    may_use_task_loss = not (reason.needs_own_loss or trials.has_foreign_code)
     if has_units and not reason.needs_own_loss:  # a unit's records have one pass, for which the task's loss is needed
-        is_usual = bool(objective.function) or not stand_in_loss.has_another_term(trials, objective, batching)
+        may_use_task_loss = bool(objective.function) or not stand_in_loss.has_another_term(trials, objective, batching)
     expected = _definition(trials, path, record)
-    for form in [*forms * (is_usual or bool(objective.function)), *[OwnLoss(objective)] * (not has_units)]:
+    candidates = list(forms) if may_use_task_loss or objective.function else []
+    if not has_units:
+        candidates.append(OwnLoss(objective))
+    for form in candidates:
         clipper = trials.clipper(form.for_check(), can_fall_back=False)
         with clipper.attached():
             if trials.same_losses(trials.run(clipper, batching.stack([[record]])).losses, expected.losses):
@@ -105,18 +119,20 @@ def by_rules(trials: Trials, objective: Objective, batching: Batching, reason: R
 
 
 def _attends_causally(model: nn.Module) -> bool:
-    """Then it never sees padding on the right, and needs no mask."""
+    """Whether all the model's attention is causal. Then it never sees padding on the right, and needs no mask."""
     flags = [vars(module)["is_causal"] for module in model.modules() if "is_causal" in vars(module)]
     return bool(flags) and all(flags) and getattr(text_config(model), "is_causal", True)
 
 
 def _longest(trials: Trials) -> int:
+    """The length of the longest made-up record, within the model's positions, but at least 7."""
     wanted = _LONG_FOR_OWN_CODE if trials.has_foreign_code else _LONG
     limit = getattr(text_config(trials.model), "max_position_embeddings", None) or -1
     return max(7, min(wanted, limit - 2) if limit > 0 else wanted)
 
 
 def made_up(model: nn.Module, objective: Objective, longest: int = _LONG) -> list[Record]:
+    """Three made-up records of different lengths, always the same. Of text, one has the pad token inside it."""
     generator = torch.Generator().manual_seed(0)
     records = [objective.made_up(length, generator) for length in (longest, 5, 3)]
     if "input_ids" in records[1]:  # given no mask, some models make one from this token
@@ -125,7 +141,7 @@ def made_up(model: nn.Module, objective: Objective, longest: int = _LONG) -> lis
 
 
 def _definition(trials: Trials, path: ChosenPath, record: Record) -> Result:
-    """A record's own loss and gradient. A split model can give only the loss."""
+    """What a record gives alone, by plain autograd: its loss and gradient. A split model can give only the loss."""
     objective = path.objective.for_check()
     if not path.batching.can_fall_back:
         loss = trials.call(partial(objective.record_loss, trials.model), record)
@@ -136,7 +152,11 @@ def _definition(trials: Trials, path: ChosenPath, record: Record) -> Result:
 
 
 def _compared(trials: Trials, path: ChosenPath, records: list[Record], expected: Result) -> ChosenPath:
-    """A module whose rule fails gets a wider one, for as long as that is worth it."""
+    """`path`, with a reason if one padded batch of `records` does not give what is `expected` of them alone.
+
+    If a module's rule fails, or a parameter bypasses clipping, the comparison is repeated with the generic rule on a
+    larger subtree, for as long as `subtrees.widened` finds one.
+    """
     can_fall_back = path.batching.can_fall_back
     path = dataclasses.replace(path, layouts=InputLayouts())
     clipper = trials.clipper(path.objective.for_check(), can_fall_back, path.subtrees, path.layouts)

@@ -9,7 +9,10 @@ from ..compat import hooks_of, is_sharded
 
 
 class ComputedWeights:
-    """A pass moves these buffers and is undone. So they are moved here instead: once a step, with no record."""
+    """The buffers that depend on a model's weights alone, such as spectral norm's power-iteration vectors.
+
+    A forward pass would update them, but every pass is undone. So `advance` does it: once a step, with no record.
+    """
 
     def __init__(self, model: nn.Module) -> None:
         modules = [module for module in model.modules() if not is_sharded(module)]

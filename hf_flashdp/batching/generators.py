@@ -1,4 +1,4 @@
-"""The random generators that vmap does not split. If a pass drew from one, its records would share a coin."""
+"""The random generators that vmap does not split. If a pass drew from one, its records would share the draw."""
 
 import contextlib
 import os
@@ -13,7 +13,10 @@ _KINDS = (random.Random, np.random.BitGenerator)
 
 
 class Generators:
-    """Python's and NumPy's, both the global ones and any that are `alive` in the process, and the system's entropy."""
+    """Watches Python's and NumPy's generators, global or not, and the system's entropy.
+
+    `alive` is the objects to look among: all those of the process, as `gc.get_objects()` gives them.
+    """
 
     def __init__(self, alive: Iterable[Any]) -> None:
         found = [each for each in alive if issubclass(type(each), _KINDS)]
@@ -21,8 +24,10 @@ class Generators:
 
     @contextlib.contextmanager
     def untouched(self) -> Iterator[None]:
-        """Raises if one was drawn from within this."""
-        before, urandom, sizes = self._states(), os.urandom, []
+        """Raise RuntimeError at the end of the block if it drew from one of them."""
+        before = self._states()
+        urandom = os.urandom
+        sizes = []
 
         def watched(size: int) -> bytes:
             sizes.append(size)

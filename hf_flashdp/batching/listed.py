@@ -21,11 +21,13 @@ FAMILIES = """
     bert roberta xlm_roberta distilbert albert electra deberta deberta_v2 modernbert mpnet
     t5 mt5 bart mbart vit
 """.split()  # noqa: SIM905
+# Every class that these files define is listed.
 _FILES = {
     *(f"transformers.models.{family}.modeling_{family}" for family in FAMILIES),
     *("transformers.activations", "transformers.pytorch_utils", "peft.peft_model", "peft.tuners.lora.model"),
     *("torch.nn.modules.container", "torch.nn.modules.linear", "torch.nn.modules.loss"),
 }
+# Single classes that are listed, by the package that they lie in.
 _CLASSES = {
     "torch.nn": "Embedding LayerNorm RMSNorm Dropout Conv1d Conv2d GELU SiLU ReLU Tanh Sigmoid",
     "peft.tuners.lora": "Linear Linear4bit Linear8bitLt",
@@ -34,7 +36,7 @@ _CLASSES = {
 }
 # Of those files: heads that pool over the padding, or want as many end tokens in every row.
 _LEFT_OUT = ("SequenceSummary", "T5ClassificationHead", "BartClassificationHead")
-_CLAMP_IN_FLOAT16 = ("T5Block", "BartEncoderLayer")  # every row, if any one overflows
+_CLAMP_IN_FLOAT16 = ("T5Block", "BartEncoderLayer")  # they clamp every row, if any one overflows
 
 
 class Reason(NamedTuple):
@@ -47,7 +49,11 @@ class Reason(NamedTuple):
 
 
 def why_unlisted(model: nn.Module, autocast: torch.dtype | None, is_vouched: bool) -> Reason | None:
-    """Foreign code is judged elsewhere. If it `is_vouched` for, it may use any of torch's layers."""
+    """Why the model may not take padded batches, or None if its library classes and settings are all on the list.
+
+    Of several reasons, it is the one that most restricts the other paths. Foreign code is judged in `permission.py`. If
+    the user has vouched for it (`is_vouched`), it may use any of torch's layers.
+    """
     is_half = torch.float16 in {autocast, *(parameter.dtype for parameter in model.parameters())}
     found = [
         reason._replace(why=f"'{name or type(module).__name__}' {reason.why}")
@@ -58,8 +64,10 @@ def why_unlisted(model: nn.Module, autocast: torch.dtype | None, is_vouched: boo
 
 
 def _unlisted_class(module: nn.Module, is_vouched: bool) -> Iterator[Reason]:
+    """A reason, if the module's class is not on the list. A foreign class is judged by its nearest library base."""
     kind = next(base for base in type(module).__mro__ if origins.is_library(base))
-    home, name = kind.__module__, kind.__name__
+    home = kind.__module__
+    name = kind.__name__
     is_named = any(home.startswith(place) and name in names.split() for place, names in _CLASSES.items())
     is_base = name in ("Module", "PreTrainedModel", "GradientCheckpointingLayer")  # of the user's own class
     is_listed = is_named or is_base or home in _FILES or (is_vouched and home.startswith("torch.nn."))
@@ -68,11 +76,14 @@ def _unlisted_class(module: nn.Module, is_vouched: bool) -> Iterator[Reason]:
 
 
 def _settings(module: nn.Module, is_half: bool) -> Iterator[Reason]:
-    """A configuration may have been edited since its modules read it, so it can add a finding, and never remove one."""
+    """A reason for each setting of the module that would make a record's result depend on its batch.
+
+    A configuration may have been edited since its modules read it, so it can add a finding, and never remove one.
+    """
     own = vars(module)
     settings = {**getattr(own.get("config"), "__dict__", {}), **own}
-    kinds = f"{own.get('rope_type', '')} {settings.get('rope_parameters', '')}"
-    if "dynamic" in kinds or "longrope" in kinds:
+    rope_types = f"{own.get('rope_type', '')} {settings.get('rope_parameters', '')}"
+    if "dynamic" in rope_types or "longrope" in rope_types:
         yield Reason("sets its RoPE frequencies by the longest record in a batch")
     for key, value in settings.items():
         if isinstance(value, int | float) and value > 0 and "layerdrop" in key.replace("_", "").lower():

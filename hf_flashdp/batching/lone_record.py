@@ -1,4 +1,4 @@
-"""What one pass over a made-up record shows that no path can train as the user means it to."""
+"""Finds, in one pass over a made-up record, a model that no path could train as the user means it to."""
 
 from collections.abc import Callable, Mapping
 
@@ -11,11 +11,18 @@ from .trials import Trials, raise_if_out_of_memory
 
 
 def examine(trials: Trials, record: Record, run: Callable[[Record], object]) -> None:
-    """Each pass is undone in training, so a model that learns or counts in its forward pass would silently stop."""
+    """Run `record` once, and refuse a model that writes to its saved state or contrasts the records of a batch.
+
+    Each pass is undone in training, so a model that learns or counts in its forward pass would silently stop. A number
+    that changes in a module's attributes gets only a notice. The model's own errors are ignored here, except for
+    running out of memory.
+    """
     model = trials.model
 
     def observed(record: Record) -> None:
-        saved, counters, outputs = _fingerprints(model), _counters(model), None
+        saved = _fingerprints(model)
+        counters = _counters(model)
+        outputs = None
         try:
             outputs = run(record)
         except Exception as error:
@@ -42,16 +49,19 @@ def examine(trials: Trials, record: Record, run: Callable[[Record], object]) -> 
 
 def _fingerprints(model: nn.Module) -> dict[str, Tensor]:
     """The saved buffers, but for those that follow the weights alone, and the sum of each weight."""
-    buffers, free = dict(model.named_buffers()), set(map(id, ComputedWeights(model).buffers))
+    buffers = dict(model.named_buffers())
+    free = set(map(id, ComputedWeights(model).buffers))
     saved = model.state_dict().items()
     values = ((name, value) for name, value in saved if type(value) is Tensor and id(buffers.get(name)) not in free)
     return {n: v.clone() if n in buffers else v.sum() for n, v in values if n in buffers or v.is_floating_point()}
 
 
 def _counters(model: nn.Module) -> dict[str, float]:
+    """The modules' int and float attributes, by their dotted names."""
     own = ((name, *item) for name, module in model.named_modules() for item in vars(module).items())
     return {f"{name}.{key}".lstrip("."): value for name, key, value in own if type(value) in (int, float)}
 
 
 def _equal(old: Tensor | None, new: Tensor) -> bool:
+    """Whether `new` is still `old`. A NaN in `new` counts as unchanged, since it equals nothing."""
     return old is not None and old.shape == new.shape and bool(((old == new) | (new != new)).all())

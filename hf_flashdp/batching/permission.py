@@ -1,4 +1,8 @@
-"""Records share a pass only through code that we know. No experiment can vouch for code that nobody has read."""
+"""Finds foreign code in a model: code that is not a known library's, by `core.origins`.
+
+Records share a padded batch only through code that we know, or that the user vouches for. No experiment can vouch for
+code that nobody has read.
+"""
 
 import functools
 import inspect
@@ -37,13 +41,17 @@ def is_foreign(function: object) -> bool:
 
 
 def _has_foreign_method(kind: type) -> bool:
-    """`forward`, the methods that it names, and so on. So a subclass that only adds an `__init__` is no stranger."""
-    waiting, seen = ["forward", "__call__"], set[str]()
+    """Whether calling an instance runs foreign code: in `forward`, in the methods that it names, and so on.
+
+    So a subclass that only adds an `__init__` is not foreign.
+    """
+    waiting = ["forward", "__call__"]
+    seen = set[str]()
     while waiting:
         seen.add(name := waiting.pop())
         for function in _functions_in(inspect.getattr_static(kind, name, None), set()):
             names = function.__code__.co_names
-            # A function of a model's file may have been replaced. One from an installed package is its own choice.
+            # The user may have replaced a global function that it calls. One from any installed package is accepted.
             used = (one for key in names if type(one := function.__globals__.get(key)) is types.FunctionType)
             if not origins.is_library(function) or not all(map(origins.is_installed, used)):
                 return True
@@ -52,7 +60,7 @@ def _has_foreign_method(kind: type) -> bool:
 
 
 def _holds_foreign_code(module: nn.Module) -> bool:
-    """A `forward` or other method of the instance's own, an activation, an attention function, or a kind of tensor."""
+    """Whether the instance holds foreign code: a method, an activation, an attention function or a tensor class."""
     attention = getattr(vars(module).get("config"), "_attn_implementation", None)
     held = [value for key, value in vars(module).items() if callable(value) and key not in _NOT_IN_A_PASS]
     held += [ALL_ATTENTION_FUNCTIONS[attention]] if attention in ALL_ATTENTION_FUNCTIONS else []

@@ -20,7 +20,11 @@ ANOTHER_TERM = Reason("its loss has a term that its task's usual one lacks", nee
 
 
 def has_another_term(trials: Trials, task: Objective, batching: Batching) -> bool:
-    """Whether the model's own loss joins more differentiable values than the task's does, whatever they are now."""
+    """Whether the model's own loss has a differentiable term that the task's usual loss lacks.
+
+    It counts the places where two differentiable values are joined in each autograd graph, so it also finds a term
+    whose value is zero for now.
+    """
     record = task.made_up(5, torch.Generator())
     tape = Tape(trials.settings, batching.stack([[record]]).to(trials.device), None)
 

@@ -16,7 +16,11 @@ _MOST_ELEMENTS = 2**25  # of the trainable parameters in one such module: each r
 
 
 def widened(model: nn.Module, roots: Set[nn.Module], failed: nn.Module | None, parameter: str | None) -> Set[nn.Module]:
-    """`roots`, changed after the rule of `failed` raised or `parameter` skipped clipping, if there is a way on."""
+    """The modules that get the generic rule as a whole, after `failed`'s rule raised or `parameter` skipped clipping.
+
+    `roots` are those so far. They come back unchanged if the module to add is too large, or holds more than half of the
+    model's modules.
+    """
     paths = {module: name for name, module in model.named_modules()}
     if parameter is not None:
         failed = model.get_submodule(parameter.rpartition(".")[0])
@@ -26,26 +30,30 @@ def widened(model: nn.Module, roots: Set[nn.Module], failed: nn.Module | None, p
     if failed in roots or (parameter is not None and not failed._modules):
         while paths[root] and (root is failed or type(root).forward is nn.Module.forward):  # a container is not called
             root = model.get_submodule(paths[root].rpartition(".")[0])
-    if _trainable(root) > _MOST_ELEMENTS or 2 * len(list(root.modules())) > len(paths):
+    if _trainable_elements(root) > _MOST_ELEMENTS or 2 * len(list(root.modules())) > len(paths):
         return roots
     # Its twins in the other layers will fail alike.
-    twins = {module for module in paths if type(module) is type(root) and _parts(module, paths) == _parts(root, paths)}
+    twins = {module for module in paths if type(module) is type(root) and _role(module, paths) == _role(root, paths)}
     found = roots | twins
     return found - {module for outer in found for module in outer.modules() if module is not outer}
 
 
 def too_large(model: nn.Module) -> Reason | None:
-    """A layer with no rule of its own, such as a block of fused experts, may not fit in memory once for each row."""
+    """A reason against batches, if a layer with no rule of its own is too large for a dense gradient for each row.
+
+    A block of fused experts is the usual case.
+    """
     for name, module in model.named_modules():
-        if _trainable(module) > _MOST_ELEMENTS and not module._modules and rule_for(module) is generic:
+        if _trainable_elements(module) > _MOST_ELEMENTS and not module._modules and rule_for(module) is generic:
             return Reason(f"a batch would need the whole gradient of '{name}' for each record", "LoRA would be faster")
     return None
 
 
-def _trainable(module: nn.Module) -> int:
+def _trainable_elements(module: nn.Module) -> int:
     return sum(value.numel() for value in module.parameters() if value.requires_grad)
 
 
-def _parts(module: nn.Module, paths: Mapping[nn.Module, str]) -> tuple[str, list[str]]:
+def _role(module: nn.Module, paths: Mapping[nn.Module, str]) -> tuple[str, list[str]]:
+    """What a module shares with its twins in other layers: its name without a number, and its trainable parameters."""
     trainable = [name for name, value in module.named_parameters() if value.requires_grad]
     return paths[module].rpartition(".")[2].rstrip("0123456789"), trainable

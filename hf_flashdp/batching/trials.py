@@ -24,7 +24,7 @@ from ..core.groups import Bounds
 from ..core.randomness import forked_generators
 from ..core.state import Snapshot
 
-_LOSS_SCALE = 16.0  # at most: made-up records have large gradients, and an overflow proves nothing
+_LOSS_SCALE = 16.0  # the largest used here: made-up records have large gradients, and an overflow proves nothing
 _COMPARED_ELEMENTS = 2**22  # the smallest parameters' gradients are compared whole, and the others by their norms
 
 
@@ -37,12 +37,13 @@ class Result(NamedTuple):
 
     @classmethod
     def together(cls, results: Sequence["Result"]) -> "Result":
+        """The results of separate passes, joined into what one batch of their records should give."""
         losses, norms, gradients = zip(*results, strict=True)
         return cls(torch.cat(losses), torch.cat(norms, dim=1), torch.stack(gradients).sum(0))
 
 
 class Trials:
-    """Runs a model without clipping it, changing it or adding to the real accumulators."""
+    """Runs passes over made-up records, without clipping, changing the model or adding to the real accumulators."""
 
     def __init__(
         self,
@@ -54,9 +55,11 @@ class Trials:
         around_backward: Callable[[set[Tensor]], Context],
         runs_users_code: bool,
     ) -> None:
-        self.model, self.device, self.has_foreign_code = model, settings.backend.device, has_foreign_code
+        self.model = model
+        self.device = settings.backend.device
+        self.has_foreign_code = has_foreign_code
         self.snapshot = Snapshot(model, runs_users_code)
-        self.runs_users_code = runs_users_code  # which its loss or collator may be, though the model is a library's
+        self.runs_users_code = runs_users_code  # in the model, or only in its loss or collator
         self.has_drawn = False  # whether the latest `run` drew from a global generator
         self._around_backward = around_backward
         # The check is sharpest in full precision, which flash attention does not offer.
@@ -67,9 +70,10 @@ class Trials:
         self._totals: dict[str, Tensor] = {}
         room = _COMPARED_ELEMENTS
         for name, shape in sorted(settings.shapes.items(), key=lambda item: item[1].numel()):
-            if (room := room - shape.numel()) >= 0:
+            room -= shape.numel()
+            if room >= 0:
                 self._totals[name] = torch.zeros(shape, dtype=torch.float32, device=self.device)
-        bounds = Bounds(len(settings.groups), 1e15, "abadi", self.device)
+        bounds = Bounds(len(settings.groups), 1e15, "abadi", self.device)  # so large that nothing is clipped
         backend = select_backend("torch", self.device)
         scale = min(settings.loss_scale, _LOSS_SCALE)
         self.settings = dataclasses.replace(
@@ -83,6 +87,7 @@ class Trials:
         subtrees: Set[nn.Module] = frozenset(),
         layouts: InputLayouts | None = None,
     ) -> BatchClipper:
+        """A clipper for `run`. It adds to this object's own sums, and undoes each pass."""
         return BatchClipper(
             self.model,
             objective,
@@ -97,6 +102,7 @@ class Trials:
         )
 
     def run(self, clipper: BatchClipper, batch: MicroBatch) -> Result:
+        """One forward and backward pass over `batch`, always from the same random state. It sets `has_drawn`."""
         for total in self._totals.values():
             total.zero_()
         self.snapshot.take()
@@ -109,7 +115,7 @@ class Trials:
         return Result(tape.row_losses.float(), tape.norms, gradient)
 
     def call(self, function: Callable[[Record], Any], record: Record) -> Any:
-        """`function` of the record on the device, without gradients."""
+        """`function` of the record on the device, without gradients. What it does to the model is undone."""
         self.snapshot.take()
         try:
             autocast = torch.autocast(self.device.type, self.autocast, enabled=self.autocast is not None)
@@ -120,7 +126,10 @@ class Trials:
 
     @contextlib.contextmanager
     def without_dropout(self) -> Iterator[None]:
-        """Set every rate to zero. Eval mode would hide what a model does only in training, and changes some."""
+        """Set every dropout and jitter rate to zero within the block.
+
+        Eval mode would hide what a model does only in training, and changes some models.
+        """
         with contextlib.ExitStack() as undo:
             for module in self.model.modules():
                 names = "^p$" if isinstance(module, nn.Dropout) else "drop|jitter"
@@ -133,7 +142,10 @@ class Trials:
 
     @contextlib.contextmanager
     def with_zeros_made_random(self) -> Iterator[None]:
-        """A zero matrix, as LoRA starts with, would hide all that comes before it."""
+        """Fill the trainable matrices that are all zero with random values, within the block.
+
+        A zero matrix, as LoRA starts with, would hide the gradient of all that comes before it.
+        """
         weights = [
             value.detach() for value in self.model.parameters() if type(value) is nn.Parameter and value.requires_grad
         ]
@@ -152,7 +164,10 @@ class Trials:
         return torch.allclose(actual, expected.float(), rtol=tolerance, atol=tolerance, equal_nan=True)
 
     def agrees(self, actual: Result, expected: Result, is_on_trust: bool = False) -> bool:
-        """Code that is batched only on the user's word gets less room for rounding in 16 bits."""
+        """Whether two results are the same but for rounding. In 16 bits, only gradients and norms are compared.
+
+        Code that is batched only on the user's word (`is_on_trust`) gets less room for rounding in 16 bits.
+        """
         error = _error(actual, expected)
         if self.rounding > 1e-6:  # a batch of another shape rounds differently, and a deep model magnifies that
             return error <= (0.04 if is_on_trust else 0.2)
@@ -171,13 +186,13 @@ def _random_states(device: torch.device) -> object:
 
 
 def _error(actual: Result, expected: Result) -> float:
-    """Relative: the larger of the gradient's and the norms'. Infinite if either is not finite."""
+    """The larger of the relative errors of the gradient and of the norms. Infinite if either is not finite."""
     pairs = ((actual.gradient, expected.gradient), (actual.norms, expected.norms))
     errors = torch.stack([(one - two).norm() / two.norm().clamp(min=1e-30) for one, two in pairs])
     return float(errors.nan_to_num(math.inf).max())
 
 
 def raise_if_out_of_memory(error: Exception) -> None:
-    """Any other error on a made-up record may choose a slower path."""
+    """Raise `error` again if memory ran out. That must never choose a path, as other errors on made-up records may."""
     if is_out_of_memory(error):
         raise error

@@ -28,7 +28,11 @@ _REPEATS = 8  # of a pass under one seed, to find randomness that comes from now
 def vectorised(
     trials: Trials, objective: Objective, batching: Batching, records: list[Record], reason: Reason, pads: bool = False
 ) -> ChosenPath:
-    """`records` are made up, and of one shape unless it `pads` them. `reason` is why the rules cannot take batches."""
+    """The vectorised path, if vmap gives `records` what they get alone, and otherwise the path `alone`.
+
+    `records` are made up, and of one shape unless it `pads` them, which is for listed models only. `reason` is why the
+    model cannot take padded batches through the clipping rules.
+    """
     ruleless = (module for module in owners(trials.model) if rule_for(module, is_vectorised=True) in (None, generic))
     dense = sum(value.numel() for module in ruleless for value in module.parameters(False) if value.requires_grad)
     size = max(1, min(batching.size, _MOST_DENSE_ELEMENTS // max(1, dense)))
@@ -50,9 +54,12 @@ def vectorised(
                 alive = gc.get_objects()
                 has_kept = _mend_kept_values(alive)
             generators = Generators(alive)
-            repeats = 0 if has_kept else _REPEATS if trials.runs_users_code else 1
+            repeats = _REPEATS if trials.runs_users_code else 1
+            if has_kept:
+                repeats = 0
             with generators.untouched():
                 again = [trials.run(clipper, batch).losses for _ in range(repeats)]
+            # A random model draws differently under vmap than alone, so its results cannot be compared.
             is_same = is_random or trials.agrees(together, apart)
     except Exception as error:
         raise_if_out_of_memory(error)
@@ -76,7 +83,10 @@ def _tell_if_constant(apart: Result) -> None:
 
 
 def _mend_kept_values(alive: list[object]) -> bool:
-    """A tensor that outlives its vmap raises at any use. Those that the user's code has kept become plain zeros."""
+    """Replace by plain zeros the tensors that outlived their vmap, and say whether there were any.
+
+    The user's code may have kept one from a pass, and it would raise at any use.
+    """
     kept = [value for value in alive if type(value) is Tensor and compat.is_vmapped(value)]
     for value in kept:
         with torch.no_grad():
@@ -85,7 +95,7 @@ def _mend_kept_values(alive: list[object]) -> bool:
 
 
 def _line_of(error: Exception) -> str:
-    """The innermost one that is neither torch's nor ours."""
+    """The error in brief, with the innermost line of its traceback that is neither torch's nor ours."""
     homes = [compat.folder_of(name) for name in ("torch", "hf_flashdp", "contextlib")]
     frames = [
         frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(tuple(homes))

@@ -52,6 +52,7 @@ class ReferenceClipper:
 
     @property
     def cut(self) -> Cut:
+        """Each unit is a micro-batch of its own."""
         return list
 
     def add(self, batches: Sequence[Unit], observe: Observer | None) -> None:
@@ -59,16 +60,19 @@ class ReferenceClipper:
             loss, gradient = self._loss_and_gradient(unit)
             norms = torch.stack([torch.cat([gradient[name].flatten() for name in g]).norm() for g in self.groups])
             for group, norm, bound in zip(self.groups, norms, self.bounds.values, strict=True):
+                if not norm.isfinite():
+                    continue  # the unit adds nothing to this group
                 stability = self.bounds.stability
                 factor = bound / (norm + stability) if stability else (bound / norm).clamp(max=1)
-                for name in group if norm.isfinite() else ():
+                for name in group:
                     self.sums.total_of(name).add_(gradient[name] * factor / self.expected_batch_size)
             if observe:
                 observe(Measurements(norms[:, None].float(), norms.new_ones(1, dtype=torch.bool), loss[None]))
 
     def _loss_and_gradient(self, unit: Unit) -> tuple[Tensor, dict[str, Tensor]]:
-        """The mean over the unit's records."""
-        parameters, snapshot = self.sums.parameters, Snapshot(self.model, has_foreign_code=True)
+        """The unit's mean loss over its records, and the gradient of that in float64. Each pass is undone."""
+        parameters = self.sums.parameters
+        snapshot = Snapshot(self.model, has_foreign_code=True)
         mean = torch.zeros((), device=self.sums.device)
         gradient = {name: torch.zeros_like(value, dtype=torch.float64) for name, value in parameters.items()}
         for record in unit:

@@ -19,7 +19,7 @@ Cut = Callable[[Sequence[Unit]], list[Any]]  # from units to a clipper's micro-b
 
 @dataclass(frozen=True)
 class Records:
-    """Reads a row and collates it alone, so that no collator can pad, pack or mix it according to another."""
+    """A dataset's records. Each row is collated alone, so no collator can pad, pack or mix it according to another."""
 
     dataset: Indexed
     collator: Callable[[list[Any]], object]
@@ -33,7 +33,7 @@ class Records:
         return {key: value for key, value in collated.items() if value is not None}
 
     def first(self) -> Record:
-        """A record from which set-up takes the names, shapes and types of the fields, and no value."""
+        """The first row's record. Set-up takes from it the names, shapes and types of the fields, and no value."""
         with forked_generators(bytes(32)):  # a random collator must not move the generators that get saved
             return self[0]
 
@@ -41,9 +41,9 @@ class Records:
 class Window(NamedTuple):
     """One replica's share of a part of a draw. A draw is read a window at a time, so that it is never held whole."""
 
-    units: list[list[int]]  # the rows of each
+    units: list[list[int]]  # each unit's row indices
     key: bytes  # for random transforms and collators
-    is_last: bool
+    is_last: bool  # of its step's windows
 
 
 @dataclass(frozen=True)
@@ -59,12 +59,14 @@ class _WindowReader(Dataset[tuple[list[Any], bool]]):
 
 
 class Draws:
-    """The draws of a plan. Every replica makes the same ones, from a shared secret, and takes its turn of the units.
+    """Each step's Poisson draw, as micro-batches.
+
+    Every replica makes the same draw, from a shared secret, and takes every `replicas`-th unit of it.
 
     Guarantee: each unit joins a step's draw independently with probability q. A draw is a function of the secret and
     the step's number, so a step that is tried again gets the same one.
 
-    `window` is the most units that a replica reads at once, and `loading` holds `DataLoader`'s options for workers.
+    `window` is about how many units a replica reads at once, and `loading` holds `DataLoader`'s options for workers.
     """
 
     def __init__(
@@ -78,28 +80,38 @@ class Draws:
         loading: Mapping[str, Any] | None = None,
     ) -> None:
         assert records.units.count == plan.sampling.population
-        self._plan, self._records, self._secret, self._loading = plan, records, secret, loading or {}
-        self._replica, self._replicas, self._window = replica, replicas, window
+        self._plan = plan
+        self._records = records
+        self._secret = secret
+        self._loading = loading or {}
+        self._replica = replica
+        self._replicas = replicas
+        self._window = window
         self._loader: Iterator[tuple[list[Any], bool]] = iter(())
-        self._next: tuple[int, Cut] | None = None  # what the loader is about to give
+        self._next: tuple[int, Cut] | None = None  # the step and the cut that the loader is about to give
 
     def batches(self, step: int, cut: Cut) -> Iterator[list[Any]]:
         """This replica's micro-batches for that step, a window at a time. All replicas have as many windows."""
         # As in any PyTorch loop, workers take a fresh copy of the dataset for each epoch, unless they are persistent.
-        epoch, stop = self._plan.sampling.steps_per_epoch, self._plan.steps.stop
-        stop = stop if self._loading.get("persistent_workers") else min(stop, (step // epoch + 1) * epoch)
+        steps_per_epoch = self._plan.sampling.steps_per_epoch
+        stop = self._plan.steps.stop
+        if not self._loading.get("persistent_workers"):
+            stop = min(stop, (step // steps_per_epoch + 1) * steps_per_epoch)
         if self._next != (step, cut):
             windows = (window for number in range(step, stop) for window in self._windows(number))
             options = {"batch_size": None, "collate_fn": tuple, "generator": torch.Generator(), **self._loading}
             self._loader = iter(DataLoader(_WindowReader(self._records, cut), sampler=windows, **options))
-        self._next, is_last = None, False
+        self._next = None  # if this step is abandoned midway, the next call starts a new loader
+        is_last = False
         while not is_last:
             batches, is_last = next(self._loader)
             yield batches
         self._next = (step + 1, cut) if step + 1 < stop else None
 
     def _windows(self, step: int) -> Iterator[Window]:
-        sampling, stream = self._plan.sampling, byte_stream(self._secret.key("draw", step + 1))
+        """Make the step's draw, and split this replica's share of it. Even an empty draw has one window."""
+        sampling = self._plan.sampling
+        stream = byte_stream(self._secret.key("draw", step + 1))
         drawn = poisson_draw(sampling.population, sampling.rate, stream)
         rows = [self._records.units.rows(unit, stream) for unit in drawn.tolist()]
         # Windows of even size, and one more only well past the limit: most draws of about that size stay whole.

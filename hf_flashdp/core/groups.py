@@ -22,10 +22,11 @@ class Bounds:
 
     def __init__(self, groups: int, max_norm: float, function: str, device: torch.device) -> None:
         self.max_norm = max_norm
-        self.stability = _STABILITY[function]
+        self.stability = _STABILITY[function]  # γ, or 0 for ordinary clipping
         self.rescale(torch.ones(groups, dtype=torch.float32, device=device))
 
     def rescale(self, scales: Tensor) -> None:
+        """Share C out anew, in proportion to `scales`. `values` holds the resulting C_l."""
         self.scales = scales
         self.values = (scales * (self.max_norm / scales.norm())).float()
 
@@ -45,7 +46,10 @@ def owners(model: nn.Module) -> dict[nn.Module, dict[str, str]]:
 
 
 def partition(model: nn.Module, clipping: str) -> list[tuple[str, ...]]:
-    """Put every trainable parameter in exactly one group. Modules that share a parameter share a group."""
+    """The clip groups, as parameter names. Every trainable parameter is in exactly one.
+
+    "flat" clipping has one group. Otherwise each module has its own, and modules that share a parameter share a group.
+    """
     names = list(trainable_parameters(model))
     if not names:
         raise ValueError("The model has no trainable parameter. Set requires_grad=True on those to train.")

@@ -20,7 +20,7 @@ Kind = Literal[
 
 
 def new_id() -> str:
-    """Never from a seed: two runs with one seed are still two runs."""
+    """A random id for a charge or a run. It never comes from a seed: two runs with one seed are still two runs."""
     return os.urandom(8).hex()
 
 
@@ -30,16 +30,16 @@ class Charge:
 
     id: str
     kind: Kind
-    unit: str = ""
+    unit: str = ""  # what is protected, in words
     noise_multiplier: float = 0.0
     sampling_rate: float = 1.0
     steps: int = 1
-    delta: float | None = None
+    delta: float | None = None  # the δ that its run chose
     insecure_seed: bool = False
     log_raw_train_metrics: bool = False
-    epsilon: float | None = None
+    epsilon: float | None = None  # all that is known of "untraced" training
     records_are_independent: bool = False
-    is_label_count: bool = False
+    is_label_count: bool = False  # a noised count of the training data's labels, and no step
     threshold_delta: float = 0.0  # the chance that the count showed a label which one unit alone has
 
     def __post_init__(self) -> None:
@@ -66,7 +66,10 @@ class Ledger:
         self.add(charges)
 
     def add(self, charges: Iterable[Charge]) -> None:
-        """Of two charges with one id the longer includes the shorter, so steps that both know of count once."""
+        """Merge charges in by id. Of two with one id the longer includes the shorter, so shared steps count once.
+
+        The mark `log_raw_train_metrics` is kept if either has it.
+        """
         for charge in list(charges):
             known = self.by_id.setdefault(charge.id, charge)
             if known != charge:
@@ -81,7 +84,7 @@ class Ledger:
         self.own_ids.add(charge.id)
 
     def take_over(self, other: "Ledger") -> None:
-        """Add another record of the same run."""
+        """Merge in another ledger of the same run. Its own charges become this one's own."""
         self.add(other)
         self.own_ids |= other.own_ids
 
@@ -95,27 +98,29 @@ class Ledger:
         return Ledger([*self, *other], self.own_ids, self.run_id)
 
     def includes(self, other: Iterable[Charge]) -> bool:
+        """Whether adding `other` would change nothing: every step of it is counted here already."""
         return (self | other).by_id == self.by_id
 
     def of(self, *kinds: Kind) -> "Ledger":
         return Ledger(charge for charge in self if charge.kind in kinds)
 
     def own(self, *kinds: Kind) -> "Ledger":
+        """This run's charges of those kinds, without those inherited from other runs."""
         return Ledger(charge for charge in self.of(*kinds) if charge.id in self.own_ids)
 
     @property
     def of_training_data(self) -> "Ledger":
-        """What the total ε covers."""
+        """The charges that the total ε covers. Evaluations on held-out data have a budget of their own."""
         return self.of("training", "training evaluation", "untraced")
 
     @property
     def steps_taken(self) -> int:
-        """This run's own noise draws."""
+        """How many noised training steps this run has taken."""
         return sum(charge.steps for charge in self.own("training"))
 
     @property
     def entries(self) -> list[accounting.Steps]:
-        """(σ, q, steps) in order, with neighbours of one σ and q merged."""
+        """The Gaussian releases for the accountant: (σ, q, steps) in order, with neighbours of one σ and q merged."""
         entries: list[accounting.Steps] = []
         for charge in self.of("training", "evaluation", "training evaluation"):
             terms = (charge.noise_multiplier, charge.sampling_rate)
@@ -125,6 +130,7 @@ class Ledger:
 
     @property
     def units(self) -> list[str]:
+        """The distinct privacy units of the releases. Charges for different units do not compose."""
         return list(dict.fromkeys(charge.unit for charge in self if charge.kind not in ("untraced", "change")))
 
     @property
@@ -133,7 +139,7 @@ class Ledger:
         return sum(charge.threshold_delta for charge in self)
 
     def total(self, delta: float) -> Total:
-        """The composition of all the charges."""
+        """The ε at `delta` of all the charges together, or why there is none."""
         if untraced := [charge.epsilon for charge in self.of("untraced")]:
             if None in untraced:
                 return Total(None, "its privacy record cannot be read, or its weights were changed outside the noise")
@@ -152,8 +158,8 @@ class Ledger:
 
     @classmethod
     def from_json(cls, data: Any) -> "Ledger":
-        """Raises ValueError or TypeError unless `data` is what `to_json` returns, now or in format 2."""
-        lacking = {"records_are_independent": False, "is_label_count": False, "threshold_delta": 0.0}
-        if any(len(lacking | item) != len(dataclasses.fields(Charge)) for item in data):
+        """The ledger that `to_json` wrote, now or in format 2. Other data raises ValueError or TypeError."""
+        added_since_format_2 = {"records_are_independent": False, "is_label_count": False, "threshold_delta": 0.0}
+        if any(len(added_since_format_2 | item) != len(dataclasses.fields(Charge)) for item in data):
             raise ValueError("a charge lacks a key, or has an unknown one")
         return cls(Charge(**item) for item in data)

@@ -20,6 +20,7 @@ def add_noise(tensors: Sequence[Tensor], std: float, key: bytes) -> None:
     stream = byte_stream(key)
     for tensor in tensors:
         high, low = np.frombuffer(stream(16 * tensor.numel()), "<u8").reshape(2, -1)
+        # The lowest bit is the sign. The other 127 make a tail probability in (0, ½).
         tail = (high + ((low >> 1) + 0.5) * 2.0**-63) * 2.0**-65
         normal = special.ndtri(tail.clip(max=np.nextafter(0.5, 0))) * np.where(low & 1, 1, -1)
         tensor += torch.from_numpy(std * normal).view(tensor.shape).to(tensor)

@@ -14,16 +14,17 @@ _OURS = ("hf_flashdp", "flashdp_kernels")
 
 
 def is_library(code: type | types.FunctionType) -> bool:
-    """Whether it is one of those libraries', or Python's own. A class must have no other base."""
+    """Whether the code is a known library's, ours or Python's own. For a class, so must every base be."""
     return all(_origin(file) == "library" for file in _files(code))
 
 
 def is_installed(code: type | types.FunctionType) -> bool:
-    """Whether it, or a base of it other than `object`, comes from any installed package."""
+    """Whether the code comes with Python or any installed package. For a class, one base besides `object` will do."""
     return code is object or any(_origin(file) != "own" for file in _files(code))
 
 
 def _files(code: type | types.FunctionType) -> list[str]:
+    """The source file of a function, or those of a class and its bases other than `object`."""
     if not isinstance(code, type):
         return [code.__code__.co_filename]  # its `__module__` is copied by wrappers
     homes = (base.__module__ for base in code.__mro__[:-1])
@@ -35,6 +36,7 @@ def _files(code: type | types.FunctionType) -> list[str]:
 
 @functools.cache
 def _origin(file: str) -> str:
+    """Whose a file is: "library" for a known one or Python, "package" for any other installed one, or else "own"."""
     if file.startswith("<") or not file:
         return "library" if file.startswith("<frozen") else "own"
     parents = set(Path(file).resolve().parents)
@@ -43,7 +45,7 @@ def _origin(file: str) -> str:
 
 @functools.cache
 def _folders() -> list[tuple[Path, str]]:
-    """The innermost first: the folder of installed packages can lie within Python's own."""
+    """Folders and the origin of their files, innermost first: that of installed packages can lie within Python's."""
     specs = filter(None, map(importlib.util.find_spec, (*_LIBRARIES, *_OURS)))
     known = [(folder, "library") for spec in specs if spec.origin for folder in spec.submodule_search_locations or ()]
     packages = [(folder, "package") for folder in (*site.getsitepackages(), site.getusersitepackages())]

@@ -43,9 +43,11 @@ class Sampling:
         return math.ceil(self.population / self.batch_size)
 
     def planned_steps(self, max_steps: int, epochs: float) -> int:
+        """`max_steps` if it is positive, as in Trainer, and otherwise the steps of that many epochs."""
         return max_steps if max_steps > 0 else math.ceil(epochs * self.steps_per_epoch)
 
     def delta(self, given: float | None) -> float:
+        """The user's δ, or by default min(1e-5, 1 / (10 N))."""
         return min(1e-5, 1 / (10 * self.population)) if given is None else float(given)
 
 
@@ -66,7 +68,7 @@ class Plan:
     privacy: PrivacyArguments  # C, the kind of clipping, and the statistics to release
     sampling: Sampling  # N, B and q
     step: Charge  # what each step costs. Its σ is that of the gradient and the statistics together
-    steps: range  # by their places among the run's own, some of which may have been taken before
+    steps: range  # the numbers of the steps to take. After a resume it starts at the number already taken
 
     @classmethod
     def derive(
@@ -93,13 +95,13 @@ class Plan:
         return max(0, self.steps.stop - ledger.steps_taken)
 
     def total_at_the_end(self, ledger: Ledger) -> Total:
-        """The total once the rest of the steps have been taken."""
+        """The total ε on the training data once the rest of the planned steps have been taken."""
         left = self.steps_left(ledger)
         coming = [replace(self.step, id="", steps=left)] if left else []
         return (ledger.of_training_data | coming).total(self.delta)
 
     def keep_cap(self, ledger: Ledger, way_out: str = SPEND_THE_REST) -> None:
-        """Refuse if the total would end above `max_total_epsilon`."""
+        """Raise ValueError, ending in the advice `way_out`, if the total would end above `max_total_epsilon`."""
         if (cap := self.privacy.max_total_epsilon) is None:
             return
         total, why_none = self.total_at_the_end(ledger)
@@ -114,20 +116,38 @@ class Plan:
 
 def new_charge(kind: Kind, privacy: PrivacyArguments, unit: str, sigma: float, delta: float) -> Charge:
     """One release without sampling, marked with the settings that weaken its guarantee."""
-    marks = privacy.insecure_seed is not None, privacy.log_raw_train_metrics
-    return Charge(new_id(), kind, unit, sigma, 1.0, 1, delta, *marks)
+    return Charge(
+        new_id(),
+        kind,
+        unit,
+        noise_multiplier=sigma,
+        delta=delta,
+        insecure_seed=privacy.insecure_seed is not None,
+        log_raw_train_metrics=privacy.log_raw_train_metrics,
+    )
 
 
 def allowance(privacy: PrivacyArguments, sampling: Sampling, wanted: int, ledger: Ledger) -> tuple[float, int]:
     """σ, and how many of the `wanted` steps can follow within the budget.
 
-    `target_epsilon` is for the run's own steps. `max_total_epsilon` sets σ only if it is alone, and is for all.
+    - `noise_multiplier` without `target_epsilon`: that σ, and every step.
+    - `target_epsilon`, which covers this run's own steps: σ is calibrated to it. If `noise_multiplier` is given too,
+      that is σ, and the steps are cut to fit.
+    - `max_total_epsilon` alone: the same, but it covers every charge on the training data. Beside another setting it
+      plays no part here, and `Plan.keep_cap` enforces it.
+
+    Raises ValueError if the budget allows no step.
     """
-    name, target, sigma, rate = "target_epsilon", privacy.target_epsilon, privacy.noise_multiplier, sampling.rate
+    name = "target_epsilon"
+    target = privacy.target_epsilon
+    sigma = privacy.noise_multiplier
+    rate = sampling.rate
     delta = sampling.delta(privacy.target_delta)
-    so_far = history = ledger.own("training").entries
+    so_far = own_steps = ledger.own("training").entries
     if target is None and sigma is None:
-        name, target, so_far = "max_total_epsilon", privacy.max_total_epsilon, ledger.of_training_data.entries
+        name = "max_total_epsilon"
+        target = privacy.max_total_epsilon
+        so_far = ledger.of_training_data.entries
         delta -= ledger.threshold_delta if ledger.threshold_delta < delta else 0  # otherwise there is no total
     if target is None:
         assert sigma is not None
@@ -137,14 +157,14 @@ def allowance(privacy: PrivacyArguments, sampling: Sampling, wanted: int, ledger
         return accounting.bound([*so_far, (sigma, rate, steps)], delta).epsilon
 
     allowed = 0
-    if sigma is None and history:
+    if sigma is None and own_steps:
         # An unchanged plan keeps its σ. A changed one gets a new σ, unless so little is left that the noise
         # would drown the remaining steps: then it is better to take fewer.
-        sigma, old_rate, _ = history[-1]
-        most = 2 * sigma * max(1, rate / old_rate)
-        if wanted and not 0.99 * target <= spent(sigma) <= target and spent(most) <= target:
+        sigma, old_rate, _ = own_steps[-1]
+        largest_sigma = 2 * sigma * max(1, rate / old_rate)
+        if wanted and not 0.99 * target <= spent(sigma) <= target and spent(largest_sigma) <= target:
             sigma = accounting.calibrate(target, delta, rate, wanted, so_far)
-    elif sigma is None and spent(0, steps=0) < 0.98 * target:
+    elif sigma is None and spent(0, steps=0) < 0.98 * target:  # a new run, with at least 2% of the budget left
         return accounting.calibrate(target, delta, rate, wanted, so_far), wanted
     if sigma is not None:
         allowed = accounting.steps_within(target, delta, (sigma, rate, wanted), so_far)

@@ -25,10 +25,11 @@ class Secret:
 
     @classmethod
     def from_seed(cls, insecure_seed: int | None) -> "Secret":
+        """A secret from the operating system, or, given a seed, one that anybody with that seed can reproduce."""
         return cls(None if insecure_seed is None else hashlib.sha256(str(insecure_seed).encode()).digest())
 
     def key(self, *label: str | int) -> bytes:
-        """32 bytes, unrelated to those of any other label."""
+        """The 32-byte key for this label, by HMAC-SHA256. It is unrelated to that of any other label."""
         return hmac.digest(self._key, "/".join(map(str, label)).encode(), "sha256")
 
     def __reduce__(self) -> NoReturn:
@@ -60,6 +61,7 @@ def forked_generators(key: bytes, device: torch.device | None = None) -> Iterato
 
 
 def key_generators(key: bytes, device: torch.device | None) -> None:
+    """Set the global generators of Python, NumPy and torch, on the CPU and on `device`, from `key`."""
     stream = byte_stream(key)
     random.seed(stream(32))
     np.random.seed(np.frombuffer(stream(32), dtype=np.uint32))

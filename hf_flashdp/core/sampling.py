@@ -17,8 +17,9 @@ def poisson_draw(population: int, rate: float, random_bytes: RandomBytes) -> NDA
     if rate == 1:
         return np.arange(population, dtype=np.int64)
     expected = population * rate
-    count = math.ceil(expected + 4 * math.sqrt(expected)) + 1
-    parts, last = [], -1
+    count = math.ceil(expected + 4 * math.sqrt(expected)) + 1  # gaps in one round, which is nearly always enough
+    parts = []
+    last = -1
     while last < population:
         gaps = np.minimum(np.log(_uniform(count, random_bytes)) / math.log1p(-rate), population).astype(np.int64)
         parts.append(last + np.cumsum(gaps + 1))

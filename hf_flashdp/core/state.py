@@ -14,14 +14,17 @@ from .. import compat
 from . import origins
 
 _SEQUENCES = (list, set, deque)
-_NUMBERS = ("float64", "float32", "float16", "int64", "int32", "uint8", "bool")
+_ARRAY_DTYPES = ("float64", "float32", "float16", "int64", "int32", "uint8", "bool")
 _DEPTH = 4  # of containers within containers
 _LARGE_TABLE = 2**16  # whole-number buffers above this are masks and quantised weights, too large to copy
-_COPIED_BYTES = 2**24  # of the weights that are copied without being a foreign module's own frozen ones
+_COPIED_BYTES = 2**24  # the smallest weights are copied up to this total, and a foreign module's frozen ones always
 
 
 class Contents:
-    """The classes and attributes of a model's modules, their hooks, and the containers that the attributes hold.
+    """A record of the Python objects in a model, which can tell whether they have changed and put them back.
+
+    It covers the modules' classes, attributes and hooks, and the containers that the attributes hold. It collects the
+    tensors, but their values are left to `Snapshot`.
 
     Every comparison is by identity and runs in C, since it is made after each pass.
     """
@@ -36,12 +39,13 @@ class Contents:
         self.take()
 
     def _visit(self, value: Any, depth: int) -> None:
+        """Collect the modules, tensors and containers within `value`, through at most `depth` containers in a row."""
         if value is None or isinstance(value, int | float | str) or id(value) in self._seen:
             return
         self._seen.add(id(value))
         if isinstance(value, Tensor):
             self.tensors[id(value)] = value
-        elif type(value) is np.ndarray and value.dtype in _NUMBERS and value.flags.carray:
+        elif type(value) is np.ndarray and value.dtype in _ARRAY_DTYPES and value.flags.carray:
             self.tensors[id(value)] = torch.from_numpy(value)  # it shares the array's memory
         elif isinstance(value, nn.Module):
             self.modules.append(value)
@@ -51,12 +55,15 @@ class Contents:
             for item in (*attributes, *weights, *value.buffers(False), *value.children()):
                 self._visit(item, _DEPTH)
         elif depth and (held := value if isinstance(value, (dict, tuple, *_SEQUENCES)) else _fields(value)) is not None:
-            self._dicts += [held] if isinstance(held, dict) else []
-            self._iterables += [held] * (not isinstance(held, tuple))
+            if isinstance(held, dict):
+                self._dicts.append(held)
+            if not isinstance(held, tuple):  # which cannot change, though its items can
+                self._iterables.append(held)
             for item in list(held.values() if isinstance(held, dict) else held):
                 self._visit(item, depth - 1)
 
     def _now(self) -> tuple[list[int], list[object]]:
+        """The length of each container, and one list of all their items that ends with the modules' classes."""
         lengths = [*map(len, self._dicts), *map(len, self._iterables)]
         parts = (*map(dict.values, self._dicts), *self._iterables, map(type, self.modules))
         return lengths, list(itertools.chain.from_iterable(parts))
@@ -71,12 +78,14 @@ class Contents:
         return lengths != self._lengths or any(map(operator.is_not, items, self._items))
 
     def restore(self) -> None:
+        """Put the classes and the containers' items back, in place, as they were at the last `take`."""
         if not self.has_changed():
             return
         for module, kind in zip(self.modules, self._items[len(self._items) - len(self.modules) :], strict=True):
             if type(module) is not kind:  # as after a parametrisation that was not taken off again
                 module.__class__ = kind  # type: ignore[assignment]
         for live, saved in zip((*self._dicts, *self._iterables), self._copies, strict=True):
+            # A dict that is among the iterables too is restored from its dict copy, and not from its list of keys.
             if (live or saved) and isinstance(live, dict) == isinstance(saved, dict):
                 live.clear()
                 (live.update if isinstance(live, dict | set) else live.extend)(saved)
@@ -91,7 +100,7 @@ def _fields(value: object) -> dict[str, Any] | None:
 
 
 class Snapshot:
-    """A model's state before a pass.
+    """A copy of a model's state before a pass, with which the pass is undone.
 
     Guarantee: after `restore`, a pass has left no trace in the model's `Contents` or its buffers, so no record can
     reach a later one, or the saved model, through them. Dynamic RoPE's cached frequencies are the usual case.
@@ -105,18 +114,20 @@ class Snapshot:
         self._contents = Contents(model)
         self._names = {id(value): name for name, value in (*model.named_parameters(), *model.named_buffers())}
         values = [value for value in self._contents.tensors.values() if _can_copy(value)]
+        # Buffers and other plain tensors are copied in any case. Parameters are not of the type `Tensor` itself.
         kept = [v for v in values if type(v) is Tensor and (v.is_floating_point() or v.numel() <= _LARGE_TABLE)]
-        self._weights: list[Tensor] = []  # those that are watched and not copied
+        self._watched: list[Tensor] = []  # the weights that get a checksum and no copy
         if has_foreign_code:
             copied = set(map(id, kept))
-            self._weights = sorted((v for v in values if id(v) not in copied), key=lambda value: value.nbytes)
+            self._watched = sorted((v for v in values if id(v) not in copied), key=lambda value: value.nbytes)
             foreign = (module for module in self._contents.modules if not origins.is_library(type(module)))
             frozen = {id(v) for module in foreign for v in module.parameters(False) if not v.requires_grad}
-            totals = itertools.accumulate(value.nbytes for value in self._weights)
-            kept += [v for v, n in zip(self._weights, totals, strict=True) if n <= _COPIED_BYTES or id(v) in frozen]
+            totals = itertools.accumulate(value.nbytes for value in self._watched)
+            kept += [v for v, n in zip(self._watched, totals, strict=True) if n <= _COPIED_BYTES or id(v) in frozen]
             copied = set(map(id, kept))
-            self._weights = [value for value in self._weights if id(value) not in copied]
-        self._kept, self._data = kept, [value.data for value in kept]
+            self._watched = [value for value in self._watched if id(value) not in copied]
+        self._kept = kept
+        self._data = [value.data for value in kept]
         by_kind: dict[object, list[Tensor]] = {}  # one launch copies those of one type
         for value in self._data:
             by_kind.setdefault((value.device, value.dtype), []).append(value)
@@ -132,28 +143,31 @@ class Snapshot:
         self._contents.take()
         for live, saved in self._values:
             compat.copy_each(saved, live)
-        self._marks = self._weight_marks()
+        self._checksums = self._checksums_now()
 
     def restore(self) -> None:
         self._contents.restore()
-        for value, data in zip(self._kept, self._data, strict=True) if self.is_stale() else ():
-            value.data = data
+        if self.is_stale():
+            for value, data in zip(self._kept, self._data, strict=True):
+                value.data = data
         for live, saved in self._values:
             compat.copy_each(live, saved)
 
     def changed_weight(self) -> str | None:
-        """The name of a weight that was written to and cannot be put back."""
-        marks = zip(self._weights, self._marks, self._weight_marks(), strict=True)
-        return next((self._names.get(id(value), "a weight") for value, old, new in marks if old != new), None)
+        """The name of a weight that was written to since `take` and cannot be put back, or None."""
+        checksums = zip(self._watched, self._checksums, self._checksums_now(), strict=True)
+        return next((self._names.get(id(value), "a weight") for value, old, new in checksums if old != new), None)
 
-    def _weight_marks(self) -> list[int]:
-        if not self._weights:
+    def _checksums_now(self) -> list[int]:
+        """For each watched weight, the wrapping sum of its elements' bits. A write that keeps that sum is not seen."""
+        if not self._watched:
             return []
         integers = {2: torch.int16, 4: torch.int32, 8: torch.int64}  # a sum of the bits, which no rounding can hide
-        bits = (value.detach().view(integers.get(value.itemsize, torch.int8)) for value in self._weights)
-        return torch.stack([each.sum(dtype=each.dtype).long().to(self._weights[0].device) for each in bits]).tolist()
+        bits = (value.detach().view(integers.get(value.itemsize, torch.int8)) for value in self._watched)
+        return torch.stack([each.sum(dtype=each.dtype).long().to(self._watched[0].device) for each in bits]).tolist()
 
 
 def _can_copy(value: Tensor) -> bool:
+    """Whether it is an ordinary dense tensor, with memory of its own for each element, that can be written to."""
     is_plain = type(value) in (Tensor, nn.Parameter) and value.layout == torch.strided
     return is_plain and value.numel() > 0 and 0 not in value.stride() and not (value.is_inference() or value.is_meta)

@@ -17,7 +17,7 @@ from .plan import STATISTIC_SHARE
 class Statistic(ABC):
     """A sum over the draw, which the step noises and then hands back."""
 
-    share = STATISTIC_SHARE
+    share = STATISTIC_SHARE  # of a step's σ⁻². With 0 it gets no noise, and the guarantee does not cover it
     sensitivity: float  # the most that one unit can move `sums`, in L2
     sums: Tensor
 
@@ -42,15 +42,22 @@ class AdaptiveBounds(Statistic):
     """
 
     quantile = 0.5
-    first_rate, decay, settled_rate = 4.0, 0.6, 0.3
+    first_rate = 4.0
+    decay = 0.6
+    settled_rate = 0.3
 
     def __init__(self, bounds: Bounds, held_here: Tensor, noise_per_unit: float, steps_taken: int) -> None:
-        """`noise_per_unit` is the step's σ over the expected batch size."""
-        self.bounds, self.held_here, self.steps_taken = bounds, held_here, steps_taken
+        """`noise_per_unit` is the step's σ over the expected batch size.
+
+        `held_here` says for each group whether this process holds its parameters, and so counts its norms.
+        """
+        self.bounds = bounds
+        self.held_here = held_here
+        self.steps_taken = steps_taken
         self.sums = torch.zeros_like(bounds.scales)
-        self.sensitivity = len(self.sums) ** 0.5 / 2
-        error = noise_per_unit / self.share**0.5 * self.sensitivity  # of a fraction of the draw
-        self._trust = 1 / (1 + (4 * error) ** 2)
+        self.sensitivity = len(self.sums) ** 0.5 / 2  # a unit adds ±½ for each group
+        error = noise_per_unit / self.share**0.5 * self.sensitivity  # the noise's std in a released fraction
+        self._damping = 1 / (1 + (4 * error) ** 2)  # 1 without noise, and towards 0 with much
 
     def observe(self, units: Measurements) -> None:
         votes = (units.norms <= self.bounds.scales[:, None]).float() - 0.5
@@ -58,7 +65,7 @@ class AdaptiveBounds(Statistic):
 
     def release(self, noised_means: Tensor) -> None:
         fractions_below = (noised_means + 0.5).clamp(0, 1)
-        rate = max(self.settled_rate, self._trust * self.first_rate * self.decay**self.steps_taken)
+        rate = max(self.settled_rate, self._damping * self.first_rate * self.decay**self.steps_taken)
         scales = self.bounds.scales * torch.exp(-rate * (fractions_below - self.quantile))
         self.bounds.rescale(scales.clamp(1e-8, 1e8))
         self.steps_taken += 1
@@ -79,11 +86,12 @@ class PrivateLoss(Statistic):
         self.sensitivity = bound / 2
         self._std = noise_per_unit / self.share**0.5 * self.sensitivity  # of one step's mean
         self.sums = torch.zeros(1, device=device)
-        self._total, self._steps = torch.zeros(1, device=device), 0
+        self._total = torch.zeros(1, device=device)
+        self._steps = 0
 
     def observe(self, units: Measurements) -> None:
-        losses, counts = _unit_losses(units)
-        self.sums += ((losses - self.sensitivity).clamp(-self.sensitivity, self.sensitivity) * counts).sum()
+        losses, is_counted = _unit_losses(units)
+        self.sums += ((losses - self.sensitivity).clamp(-self.sensitivity, self.sensitivity) * is_counted).sum()
 
     def release(self, noised_means: Tensor) -> None:
         self._total += noised_means + self.sensitivity
@@ -93,7 +101,8 @@ class PrivateLoss(Statistic):
         if not self._steps:
             return {}
         logs = {"private_loss": float(self._total) / self._steps, "private_loss_std": self._std / self._steps**0.5}
-        self._total, self._steps = torch.zeros_like(self._total), 0
+        self._total = torch.zeros_like(self._total)
+        self._steps = 0
         return logs
 
 
@@ -104,11 +113,13 @@ class RawLoss(Statistic):
     sensitivity = float("inf")
 
     def __init__(self, device: torch.device) -> None:
-        self.sums, self.latest = torch.zeros(2, device=device), torch.zeros((), device=device)
+        self.sums = torch.zeros(2, device=device)
+        self.latest = torch.zeros((), device=device)
 
     def observe(self, units: Measurements) -> None:
-        losses, counts = _unit_losses(units)
-        self.sums += torch.stack([(losses * counts).sum(), counts.sum()])
+        losses, is_counted = _unit_losses(units)
+        self.sums += torch.stack([(losses * is_counted).sum(), is_counted.sum()])
 
     def release(self, noised_means: Tensor) -> None:
+        """The sums are the total loss and the number of units. A step with none keeps the last mean."""
         self.latest = torch.where(noised_means[1] > 0, noised_means[0] / noised_means[1], self.latest)

@@ -27,10 +27,11 @@ class PrivateStep:
     draws: Draws
     sums: Accumulators
     ledger: Ledger
-    secret: Secret  # this process's own
+    secret: Secret  # this process's own, for noise and dropout. The draws have one that all replicas share
     statistics: Sequence[Statistic] = ()
     add_noise: noise.AddNoise = noise.add_noise
-    before_charging: Callable[[], None] = lambda: None  # may add to the ledger what the passes were found to depend on
+    # May add to the ledger the charges of other models that the passes called, such as a privately trained teacher.
+    before_charging: Callable[[], None] = lambda: None
 
     def __call__(self, clipper: Clipper) -> None:
         """Leave a noised mean of clipped gradients in `.grad`.
@@ -54,16 +55,20 @@ class PrivateStep:
         self.sums.publish()
 
     def _charge_and_add_noise(self, number: int) -> None:
-        plan, sigma, batch_size = self.plan, self.plan.noise_multiplier, self.plan.sampling.batch_size
+        """Count the step, then noise the gradient and the statistics. So no noise is ever drawn uncounted."""
+        plan = self.plan
+        sigma = self.plan.noise_multiplier
+        batch_size = self.plan.sampling.batch_size
         self.before_charging()
         plan.keep_cap(self.ledger, _NAME_THE_TEACHER)
         self.ledger.spend(plan.step)
+        # The statistics take their shares of σ⁻², and the gradient the rest: see `statistics.py`.
         gradient_sigma = sigma / (1 - sum(statistic.share for statistic in self.statistics)) ** 0.5
         if std := gradient_sigma * plan.privacy.per_sample_max_grad_norm / batch_size:
             self.add_noise(self.sums.noised_here(), std, self._key("noise", number))
         self.sums.sum_over_replicas()
         for index, statistic in enumerate(self.statistics):
-            if statistic.share and self.sums.rank == 0:
+            if statistic.share and self.sums.rank == 0:  # one process adds the noise for all
                 std = sigma / statistic.share**0.5 * statistic.sensitivity
                 self.add_noise([statistic.sums], std, self._key(f"statistic {index}", number))
             statistic.release(self.sums.add_up(statistic.sums) / batch_size)
@@ -78,5 +83,5 @@ class PrivateStep:
             statistic.sums.zero_()
 
     def _key(self, purpose: str, number: int) -> bytes:
-        """Never the same for two purposes, steps or processes."""
+        """A key that is never the same for two purposes, steps or processes."""
         return self.secret.key(purpose, number, self.sums.rank)

@@ -22,18 +22,24 @@ class Indexed(Protocol):
 
 
 class Units:
-    """The privacy units of a dataset: all the rows that share a value of `column`, or without one, each row."""
+    """The privacy units of a dataset: all the rows that share a value of `column`, or without one, each row.
+
+    `count` is N. `limit` is the most rows that a unit contributes each time that it is read.
+    """
 
     def __init__(self, dataset: Indexed, column: str | None, limit: int | None) -> None:
-        self.count, self.column, self._limit = len(dataset), column, limit or 1
-        self._rows: NDArray[np.int64] | None = None
-        self._keys: NDArray[np.int64] | None = None
+        self.count = len(dataset)
+        self.column = column
+        self._limit = limit or 1
+        self._rows: NDArray[np.int64] | None = None  # row indices, unit after unit. `_starts` has each unit's offset
+        self._keys: NDArray[np.int64] | None = None  # the hash of each row's id
         if column is not None and self.count:
             with forked_generators(bytes(32)):  # a dataset that augments must not move the generators that get saved
                 self._keys = _keys(dataset, column)
             _, firsts, unit_of = np.unique(self._keys, return_index=True, return_inverse=True)
             unit_of = np.argsort(np.argsort(firsts))[unit_of]  # numbered in the order of appearance
-            self.count, self._rows = len(firsts), np.argsort(unit_of, kind="stable")
+            self.count = len(firsts)
+            self._rows = np.argsort(unit_of, kind="stable")
             self._starts = np.concatenate([[0], np.cumsum(np.bincount(unit_of))])
 
     def rows(self, unit: int, random_bytes: RandomBytes) -> list[int]:
@@ -51,7 +57,10 @@ class Units:
         return 0.0
 
     def without_id(self, row: object, index: int) -> object:
-        """The row that was read at `index`, which must still be the same unit's."""
+        """`row` without its id column, which the collator must not see.
+
+        Raises ValueError if the id is no longer the one that was at `index` when the rows were grouped.
+        """
         if self._keys is None or self.column is None or not isinstance(row, Mapping) or self.column not in row:
             return row
         if _key(row[self.column], index, self.column) != self._keys[index]:
@@ -63,13 +72,14 @@ class Units:
 
 
 def unit_name(dataset: object, column: str | None) -> str:
-    """What a unit is, in words. A prepared corpus has its own."""
+    """What a unit is, in words, for the ledger and the report. A prepared corpus brings its own description."""
     if column:
         return getattr(dataset, "unit_description", f"all the records that share a value of '{column}'")
     return getattr(dataset, "record_description", "one record: one row of the training dataset")
 
 
 def _keys(dataset: Indexed, column: str) -> NDArray[np.int64]:
+    """The hash of each row's id in `column`."""
     names = getattr(dataset, "column_names", None)
     if not (names or isinstance(dataset[0], Mapping)):
         raise ValueError("privacy_unit_column needs rows that are dicts. Give each row's fields names.")

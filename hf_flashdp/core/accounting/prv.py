@@ -32,6 +32,7 @@ class _Mechanism(PoissonSubsampledGaussianMechanism):
 
 @functools.lru_cache(maxsize=16384)
 def renyi_divergence(rate: float, sigma: float, order: float) -> float:
+    """The Rényi divergence of one Poisson-sampled Gaussian step, at that order."""
     return float(PoissonSubsampledGaussianMechanism(rate, sigma).rdp(order))
 
 
@@ -64,22 +65,26 @@ def mean_loss(rate: float, sigma: float) -> float:
 def upper_bound(history: Sequence[tuple[float, float, int]], delta: float, error: float) -> tuple[float, float]:
     """An upper bound on the ε of (σ, q, steps) entries (infinite if there is none), and the error that it includes."""
     # Each step's distribution function is rounded to 1e-16, and that has to fit in the error granted on δ.
-    delta_error, upper = max(delta / 1000, sum(steps for _, _, steps in history) * 1e-15), math.inf
+    delta_error = max(delta / 1000, sum(steps for _, _, steps in history) * 1e-15)
+    upper = math.inf
     if delta_error <= delta / 10 and error:
         with attempt():
             whole, error = _privacy_loss(history, error, delta_error)
-            upper = whole.compute_epsilon(delta, delta_error, error)[2]
+            upper = whole.compute_epsilon(delta, delta_error, error)[2]  # of (lower, estimate, upper)
     return (max(0.0, upper), error) if math.isfinite(upper) else (math.inf, math.inf)
 
 
 def upper_curve(history: Sequence[tuple[float, float, int]], epsilons: Floats, error: float) -> Floats:
     """An upper bound on δ at each of `epsilons`: the discretised curve, moved by its errors in ε and in δ."""
-    delta_error, deltas = max(1e-7, sum(steps for _, _, steps in history) * 1e-15), np.ones_like(epsilons)
+    delta_error = max(1e-7, sum(steps for _, _, steps in history) * 1e-15)
+    deltas = np.ones_like(epsilons)
     with attempt():
         whole, error = _privacy_loss(history, error, delta_error)
-        losses, shifted = whole.domain.ts(), epsilons - error
+        losses = whole.domain.ts()
+        shifted = epsilons - error
         kept = losses >= -error
-        losses, masses = losses[kept], whole.pmf[kept].clip(min=0)
+        losses = losses[kept]
+        masses = whole.pmf[kept].clip(min=0)
         above, discounted = (np.append(np.cumsum(part[::-1])[::-1], 0) for part in (masses, masses * np.exp(-losses)))
         first = np.searchsorted(losses, shifted)
         deltas = above[first] - np.exp(shifted) * discounted[first] + delta_error - math.expm1(whole.log_pmc_inf)
@@ -88,7 +93,7 @@ def upper_curve(history: Sequence[tuple[float, float, int]], epsilons: Floats, e
 
 @contextlib.contextmanager
 def attempt() -> Iterator[None]:
-    """Where an accountant cannot answer, the caller has another bound."""
+    """Leave the block silently if an accountant fails numerically in it. The caller then has another bound."""
     failures = (ValueError, RuntimeError, IndexError, AssertionError, OverflowError)
     with warnings.catch_warnings(), np.errstate(all="ignore"), contextlib.suppress(*failures):
         warnings.simplefilter("ignore")
@@ -105,14 +110,16 @@ def _privacy_loss(
     if reach > 700:
         raise OverflowError("exp() overflows on the grid")
     cells_per_error = math.sqrt(sum(counts) / 2 * math.log(12 / delta_error))
-    most = _MAX_GRID // len(counts) // (1 if error > 5e-4 else 4)  # for a tiny ε no grid is fine enough
+    max_cells = _MAX_GRID // len(counts) // (1 if error > 5e-4 else 4)  # for a tiny ε no grid is fine enough
     # Round the error so that the grid has a length whose Fourier transform is fast.
-    half = fft.next_fast_len(int(min(reach * cells_per_error / error + 2, most / 2)), True)
+    half = fft.next_fast_len(int(min(reach * cells_per_error / error + 2, max_cells / 2)), True)
     error = reach * cells_per_error / (half - 1.5)
     domain = Domain.create_aligned(-reach, reach, error / cells_per_error)
     steps = (CellCentred().discretise(_Truncated(one, domain.t_min(), domain.t_max()), domain) for one in mechanisms)
     parts = [_composed(one, count) for one, count in zip(steps, counts, strict=True)]
-    return composers.ConvolutionTree(parts).compute_composition([1] * len(parts)) if parts[1:] else parts[0], error
+    if len(parts) == 1:
+        return parts[0], error
+    return composers.ConvolutionTree(parts).compute_composition([1] * len(parts)), error
 
 
 def _composed(one: DiscretePrivacyRandomVariable, count: int) -> DiscretePrivacyRandomVariable:
@@ -125,7 +132,8 @@ def _composed(one: DiscretePrivacyRandomVariable, count: int) -> DiscretePrivacy
     result = composers.Fourier([one]).compute_composition([count])
     domain = result.domain
     cells = round(float((domain.t_min() + domain.t_max()) / 2 / domain.dt()))
-    pmf, domain = np.roll(result.pmf, cells), domain.shift_right(-cells * domain.dt())
+    pmf = np.roll(result.pmf, cells)
+    domain = domain.shift_right(-cells * domain.dt())
     if not abs(pmf @ domain.ts() - count * (one.pmf @ one.domain.ts())) < 1e-3 * domain.t_max():
         raise RuntimeError("mass has wrapped round the window")
     return DiscretePrivacyRandomVariable(pmf, domain, result.log_pmc_inf)
