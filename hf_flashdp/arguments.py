@@ -20,15 +20,28 @@ def option(default: object, help: str) -> Any:
 
 @dataclass
 class PrivacyArguments:
-    """Give `target_epsilon`, `noise_multiplier` or `max_total_epsilon`. `HfArgumentParser` can read this class."""
+    """The privacy settings of a run: its budget, what is protected, and how gradients are clipped.
+
+    Give `target_epsilon`, `noise_multiplier` or `max_total_epsilon`, and pass the result to a trainer as
+    `privacy_args`, or to `PrivateRun`. `HfArgumentParser` can read this class. Each field's `metadata["help"]` says
+    what it does.
+
+    Raises:
+        ValueError: if no budget is given, a value is out of range, or two settings contradict each other.
+
+    Example::
+
+        per_row = PrivacyArguments(target_epsilon=8)
+        per_person = PrivacyArguments(target_epsilon=3, privacy_unit_column="patient", max_records_per_unit=4)
+    """
 
     target_epsilon: float | None = option(None, "The budget. The noise is calibrated to it for the planned steps.")
     noise_multiplier: float | None = option(None, "σ, given directly. With target_epsilon, training stops at it.")
     target_delta: float | None = option(None, "δ. The default is min(1e-5, 1/(10 N)).")
     per_sample_max_grad_norm: float = option(1.0, "C, the bound on one record's gradient for the whole model.")
-    clipping: str = option("per_layer", "per_layer, adaptive or flat.")
-    clipping_function: str = option("abadi", "abadi, or automatic to normalise every gradient.")
-    dp_backend: str = option("auto", "auto, triton, torch or reference.")
+    clipping: str = option("per_layer", "How layers share C: per_layer (equally), adaptive, or flat (one bound).")
+    clipping_function: str = option("abadi", "abadi shrinks a gradient above its bound; automatic rescales all.")
+    dp_backend: str = option("auto", "The code that clips: auto, triton, torch or reference.")
     privacy_unit_column: str | None = option(None, "Protect together all records with one value in this column.")
     max_records_per_unit: int | None = option(None, "The most records of one unit in a step.")
     insecure_seed: int | None = option(None, "Makes the run reproducible, and voids the guarantee.")

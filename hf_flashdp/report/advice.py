@@ -8,7 +8,8 @@ from ..notices import counted
 from . import settings
 
 _MOST_NOISE = 2.0  # over the run, beside the strongest possible signal. Published good runs have under 0.5
-_LEAST_REACH, _LOW_RATE = 20.0, 2e-4
+_LEAST_REACH = 20.0
+_LOW_RATE = 2e-4
 
 
 def run_noise(sigma: float, batch_size: int, steps: int) -> float:
@@ -35,8 +36,12 @@ class Prospects:
         """Why the run may learn little, and what `settings` would choose. None if nothing is plainly wrong."""
         if not (self.sigma and self.steps):
             return None
-        population, batch, steps = self.sampling.population, self.sampling.batch_size, self.steps
-        causes, remedies, cost = [], [], ""
+        population = self.sampling.population
+        batch = self.sampling.batch_size
+        steps = self.steps
+        causes = []
+        remedies = []
+        cost = ""
         epochs = steps / self.sampling.steps_per_epoch
         is_noisy = run_noise(self.sigma, batch, steps) * math.sqrt(self.trainable) > _MOST_NOISE
         if is_noisy or min(settings.batch_for(population, epochs), 1024) >= 16 * batch:
@@ -55,12 +60,12 @@ class Prospects:
             if remedies and self.has_fixed_sigma:
                 cost = " Give target_epsilon and no noise_multiplier with them: at this σ they would cost far more ε."
             if is_noisy:
-                in_place = f"LoRA in place of all {self.trainable:,} parameters"
-                remedies.append(
-                    {"all": in_place, "adapter": "a smaller adapter, or more data", "head": "more data"}[
-                        self.learner.trains
-                    ]
-                )
+                less_noise = {
+                    "all": f"LoRA in place of all {self.trainable:,} parameters",
+                    "adapter": "a smaller adapter, or more data",
+                    "head": "more data",
+                }
+                remedies.append(less_noise[self.learner.trains])
         if self.adam_rate is not None and self.adam_rate < _LOW_RATE and self._reach(self.adam_rate) < _LEAST_REACH:
             rate = settings.rate_for(self.learner, steps, self.epsilon)
             if rate > self.adam_rate:

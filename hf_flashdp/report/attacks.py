@@ -19,10 +19,14 @@ def advantage(history: Iterable[Steps]) -> float:
 
 
 def true_positive_rate(history: Iterable[Steps], false_positive_rate: float) -> float:
-    """Each point of the curve rules out two lines' worth of attacks: one for members, and one for non-members."""
+    """Return a bound on any attack's true positive rate at this false positive rate.
+
+    Each point of the curve δ(ε) gives two linear bounds, one for members and one for non-members. The least holds.
+    """
     if not 0 <= false_positive_rate <= 1:
         raise ValueError(f"false_positive_rate must be from 0 to 1, not {false_positive_rate}. 1% is 0.01.")
-    deltas, odds = _curve(merged(history)), np.exp(_EPSILONS)
+    deltas = _curve(merged(history))
+    odds = np.exp(_EPSILONS)
     return float(
         min(1, (odds * false_positive_rate + deltas).min(), (1 - (1 - deltas - false_positive_rate) / odds).min())
     )

@@ -1,7 +1,7 @@
 """The privacy statement in a model card."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ..spending.files import write_atomically
@@ -19,7 +19,8 @@ TASK_CLASSES = {
     "QUESTION_ANS": "ForQuestionAnswering",
     "FEATURE_EXTRACTION": "ForFeatureExtraction",
 }
-_BEGIN, _END = "<!-- privacy statement -->", "<!-- end of privacy statement -->"
+_BEGIN = "<!-- privacy statement -->"
+_END = "<!-- end of privacy statement -->"
 _HEADER = re.compile(r"\ufeff?\s*---\n(.*?\n)??---[ \t]*(\n|$)", re.DOTALL)  # YAML, which the Hub wants first
 _NEW_CARD = "---\ntags:\n- differential-privacy\n---\n"
 _MERGING = (
@@ -59,20 +60,24 @@ def own_words(folder: Path, run_id: str) -> str | None:
 
 def write_statement(folder: Path, statement: Statement) -> None:
     """Open the folder's README.md with the statement, in place of any earlier one. The rest of the card is kept."""
-    lines = [_BEGIN, "## Differential privacy", "", as_text(PrivacyReport.of_statement(statement).headline()), ""]
-    places = [Path(name).parent for name in statement.weights or () if "adapter_model" in name]
-    adapter = load(folder / next(iter(places), "") / "adapter_config.json")
-    lines += [_MERGING, ""] * bool(adapter)
-    lines += [*_items(page.plain_facts(statement)), "", "### In technical terms", ""]
-    lines += _items(page.technical_facts(statement))
+    report = PrivacyReport.of_statement(statement)
+    lines = [_BEGIN, "## Differential privacy", "", as_text(report.headline()), ""]
+    places = (Path(name).parent for name in statement.weights or () if "adapter_model" in name)
+    adapter = load(folder / next(places, "") / "adapter_config.json")
+    if adapter:
+        lines += [_MERGING, ""]
+    lines += [*_items(page.plain_facts(statement), report), "", "### In technical terms", ""]
+    lines += _items(page.technical_facts(report), report)
     if (folder / PLOT_NAME).is_file():
         lines += ["", f"![ε and evaluation loss against steps]({PLOT_NAME})"]
-    if statement.settings:
+    if settings := [item for item in statement.settings.items() if item[0] not in (page.CAUTION, page.BASE_MODEL)]:
         lines += ["", "### Settings", "", "| Setting | Value |", "|---|---|"]
-        lines += [f"| {as_text(name)} | {as_text(value)} |" for name, value in statement.settings.items()]
-    library, name = "transformers", str((load(folder / "config.json").get("architectures") or [""])[0])
+        lines += [f"| {as_text(name)} | {as_text(value)} |" for name, value in settings]
+    library = "transformers"
+    name = str((load(folder / "config.json").get("architectures") or [""])[0])
     if adapter:
-        library, name = "peft", "AutoPeftModel" + TASK_CLASSES.get(str(adapter.get("task_type")), "")
+        library = "peft"
+        name = "AutoPeftModel" + TASK_CLASSES.get(str(adapter.get("task_type")), "")
     if name.isidentifier():
         code = f'from {library} import {name}\n\nmodel = {name}.from_pretrained("path/to/this/folder")'
         lines.append(f"\n### Loading\n\nIt needs no hf_flashdp.\n\n```python\n{code}\n```")
@@ -82,8 +87,13 @@ def write_statement(folder: Path, statement: Statement) -> None:
     write_atomically(folder / CARD_NAME, "\n\n".join(filter(None, parts)) + "\n")
 
 
-def _items(facts: page.Facts) -> list[str]:
-    return [f"- **{name}:** {as_text(text)}" for name, text in facts]
+def _items(facts: page.Facts, report: PrivacyReport) -> Iterator[str]:
+    """The facts as a Markdown list, with the table of attacks inside the item that introduces it."""
+    for name, text in facts:
+        yield f"- **{name}:** {as_text(text)}"
+        if name == page.MEANING:
+            flagged, found = page.attack_table(report)
+            yield "\n  | {} |\n  |{}\n  | {} |\n".format(" | ".join(flagged), "---|" * len(found), " | ".join(found))
 
 
 def _without_statement(folder: Path) -> str:

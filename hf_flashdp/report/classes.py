@@ -25,14 +25,15 @@ def confusion(guessed: Tensor, labels: Tensor, classes: int) -> Tensor:
     Each is a share of all the labels.
     """
     is_labelled = labels.flatten() != IGNORED_LABEL
-    guessed, labels = guessed.flatten()[is_labelled].cpu(), labels.flatten()[is_labelled].cpu()
+    guessed = guessed.flatten()[is_labelled].cpu()
+    labels = labels.flatten()[is_labelled].cpu()
     is_right = guessed == labels
     cells = [labels[is_right], guessed[~is_right], labels[~is_right]]
     return torch.stack([cell.bincount(minlength=classes) for cell in cells]).double() / max(1, len(labels))
 
 
 def figures(names: Sequence[str], matrix: Tensor, std: float = 0.0) -> dict[str, float]:
-    """As `recall_NAME` and so on. A figure with nothing to divide by is 0.
+    """Return each class's precision and recall, as `recall_NAME` and so on. One with nothing to divide by is 0.
 
     `std` is that of the noise in a weighted cell. It gives `recall_NAME_std` and so on: to first order, at most 1.
     """
@@ -54,7 +55,7 @@ def public_figures(names: Sequence[str], evaluated: Any) -> dict[str, float]:
 
 
 def table(names: Sequence[str], metrics: Mapping[str, float]) -> str:
-    """Of an evaluation's figures, with two standard deviations of any noise."""
+    """Lay out an evaluation's precision and recall by class, with two standard deviations of any noise."""
     width = max(map(len, names))
     lines = [" " * width + "".join(f"{figure:>16}" for figure in _FIGURES)]
     for name in names:

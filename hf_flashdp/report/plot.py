@@ -19,7 +19,8 @@ def write_plot(folder: Path, logs: Logs, report: Figures) -> None:
 
     key = "total_epsilon" if any("total_epsilon" in log for log in logs) else "epsilon"
     spent = {log["step"]: log[key] for log in logs if math.isfinite(log.get(key, math.inf))}
-    spent = {0: 0.0, **spent} if key == "epsilon" else spent
+    if key == "epsilon":
+        spent = {0: 0.0} | spent
     names = sorted({name for log in logs for name in log if re.fullmatch(r"eval_(.*_)?loss|private_loss", name)})
     figure = Figure(figsize=(9 if names else 5.5, 3.6), layout="constrained")
     panels = figure.subplots(1, 1 + bool(names), squeeze=False, sharex=True)[0]

@@ -16,9 +16,9 @@ from . import attacks
 
 _OTHER_RUNS = "other runs on the same data, such as a hyperparameter search, unless earlier_runs names them"
 _PUBLIC_EVALUATION = (
-    "N, the number of units; the evaluation data, which is taken to be public, and any training rows that it repeats"
+    "the number of units, N; the evaluation data, which is taken to be public, and any training rows that it repeats"
 )
-_PRIVATE_EVALUATION = "N, the number of evaluation units, and any data that was evaluated without noise"
+_PRIVATE_EVALUATION = "the number of units, N, and of evaluation units; any data that was evaluated without noise"
 CHANGED = "the weights were changed after the private run. ε holds only if that change saw no private data"
 _ALWAYS = (
     "whatever the model has seen outside private training, before or after; the time and memory that training took"
@@ -50,26 +50,36 @@ class PrivacyReport(Figures):
         return np.reshape(bounds, rates.shape) if rates.ndim else bounds[0]
 
     def _found_at(self, false_positive_rate: float) -> float:
-        """But for an event of probability `threshold_delta`, with or without the unit, only the steps are seen."""
+        """Return the bound on the true positive rate at one false positive rate.
+
+        With or without the unit, an attacker sees only the steps, except in an event of probability `threshold_delta`.
+        Both rates are adjusted for that event.
+        """
         attacks.true_positive_rate((), false_positive_rate)  # validates
         rate = min(1, false_positive_rate / (1 - self.threshold_delta))
         return min(1, attacks.true_positive_rate(self._all_steps, rate) + self.threshold_delta)
+
+    def percent_found(self, percent_flagged: float) -> str:
+        """`attack_true_positive_rate` from one percentage to another, rounded up. The report must have a total."""
+        return rounded_up(100 * self._found_at(percent_flagged / 100), 3) + "%"
 
     @property
     def _all_steps(self) -> list[Steps]:
         return steps_in(self.total_history)
 
     def facts(self) -> list[tuple[str, str]]:
+        """The statement's lines, each with its heading."""
         facts = [("Unit", self.unit), ("Adjacency", "adding or removing one unit")]
         if self.total_epsilon and math.isfinite(self.total_epsilon):
-            facts.append(("Meaning", in_plain_words(self._found_at(0.01))))
+            test = "any test that wrongly flags 1% of the units that were not trained on"
+            facts.append(("Meaning", f"{test} finds at most {self.percent_found(1)} of those that were"))
         releases = self.label_counts + self.training_evaluations
         if others := sum(steps for _, _, steps in self._all_steps) - self.steps - releases:
             counts = "which the total counts" if self.total_epsilon is not None else "which this run's ε leaves out"
             facts.append(("Earlier runs", f"{counted(others, 'step')}, {counts}"))
         if self.label_counts:
-            releases_of = counted(self.label_counts, "release")
-            facts.append(("Counts", f"{releases_of} of labels' or columns' noised counts, in the total"))
+            what = "of noised counts of labels or of columns' values, which the total includes"
+            facts.append(("Counts", f"{counted(self.label_counts, 'release')} {what}"))
         if self.training_evaluations:
             evaluations = counted(self.training_evaluations, "private evaluation")
             facts.append(("Training rows", f"{evaluations} ran on them, which the total includes"))
@@ -78,7 +88,7 @@ class PrivacyReport(Figures):
         if self.steps or (self.dataset_size and not others):
             facts += self._mechanism()
         if self.eval_epsilon is not None and self.eval_delta is not None:
-            both = "a person who is in both sets pays the sum of the two ε, and of the two δ"
+            both = "for a person who is in both sets, training and evaluation, add the two ε, and the two δ"
             facts.append(("Evaluation", f"{_guarantee(self.eval_epsilon, self.eval_delta)} on its data; {both}"))
         elif self.why_no_eval_total:
             facts.append(("Evaluation", f"private, but with no total: {self.why_no_eval_total}"))
@@ -87,7 +97,7 @@ class PrivacyReport(Figures):
         if self.starting_model_epsilon is not None:
             facts.append(("Note", adds_up(self.starting_model_epsilon)))
         if self.records_are_independent:
-            facts.append(("Assumed", "records_are_independent was set: the user's own code keeps records apart"))
+            facts.append(("Assumed", "records_are_independent was set: the user's code is trusted not to mix records"))
         if self.weights_changed:
             facts.append(("WARNING", CHANGED))
         if self.insecure_seed:
@@ -98,10 +108,10 @@ class PrivacyReport(Figures):
 
     def _mechanism(self) -> list[tuple[str, str]]:
         batch = f"expected batch {self.expected_batch_size:,} of N = {self.dataset_size:,}"
-        clipping = f"{self.clipping} {self.clipping_function} clipping at C = {self.per_sample_max_grad_norm:g}"
+        clipping = f"each unit's gradient is limited to a size of C = {self.per_sample_max_grad_norm:g}"
         facts = [
             ("Sampling", f"Poisson, q = {self.sampling_rate:.4g} ({batch}), {counted(self.steps, 'step')}"),
-            ("Noise", f"Gaussian, σ = {self.noise_multiplier:.4g}, with {clipping}"),
+            ("Noise", f"Gaussian, σ = {self.noise_multiplier:.4g}, added after {clipping}"),
             ("Accountant", f"{self.accountant} (an upper bound)"),
         ]
         if len(self.history) > 1:
@@ -138,11 +148,3 @@ def _guarantee(epsilon: float, delta: float) -> str:
 def adds_up(epsilon: float) -> str:
     start = "the starting model, or a model that it learns from,"
     return f"{start} was trained privately with ε = {rounded_up(epsilon)}, which adds up with this run's"
-
-
-def in_plain_words(true_positive_rate: float) -> str:
-    """The rate is the one at 1% false positives."""
-    return (
-        "any test that wrongly flags 1% of the units that were not trained on finds at most "
-        f"{rounded_up(100 * true_positive_rate, 3)}% of those that were"
-    )

@@ -17,14 +17,15 @@ class RunningEpsilon:
     """Upper bounds on what a ledger holds, each of which composes only the steps since the last."""
 
     def __init__(self, ledger: Ledger, plan: Plan) -> None:
-        self._ledger, self._plan = ledger, plan
+        self._ledger = ledger
+        self._plan = plan
         self._composition = functools.lru_cache(maxsize=2)(_Composition)  # the run's own, and the total's
 
     def of_this_run(self, more_steps: int = 0) -> float:
         return self._bound(self._ledger.own("training"), more_steps)
 
     def in_total(self, more_steps: int = 0) -> float | None:
-        """None if no total can be stated."""
+        """Return a bound on the total ε after `more_steps` more steps, or None if no total can be stated."""
         has_total = self._plan.total_at_the_end(self._ledger).epsilon is not None
         return self._bound(self._ledger.of_training_data, more_steps) if has_total else None
 
@@ -34,8 +35,10 @@ class RunningEpsilon:
         return self.of_this_run(more_steps) if total is None else total
 
     def _bound(self, charges: Ledger, more_steps: int) -> float:
-        plan, spent = self._plan, charges.entries
-        kind, delta = (plan.noise_multiplier, plan.sampling.rate), plan.delta - charges.threshold_delta
+        plan = self._plan
+        spent = charges.entries
+        kind = (plan.noise_multiplier, plan.sampling.rate)
+        delta = plan.delta - charges.threshold_delta
         left = max(0, plan.steps_left(self._ledger) - more_steps)
         at_the_end = accounting.merged([*spent, (*kind, more_steps + left)])
         # Steps only add to ε, so the plan's final figure bounds every earlier one. The accountant remembers it.
@@ -59,7 +62,8 @@ class _Composition:
             self._planned = sum(entry[2] for entry in history if entry[:2] == kind)
             self._others = grid.composed([entry for entry in history if entry[:2] != kind])
             self._several = functools.lru_cache(maxsize=4)(functools.partial(grid.repeated, grid.step(*kind)))
-            self._whole, self._taken = self._others, 0
+            self._whole = self._others
+            self._taken = 0
 
     def epsilon_short_of(self, left: int) -> float:
         """ε without the last `left` steps of the kind, or infinity if the grid cannot give it."""
@@ -67,7 +71,9 @@ class _Composition:
             return math.inf
         steps = self._planned - left
         if steps < self._taken:
-            self._whole, self._taken = self._others, 0
+            self._whole = self._others
+            self._taken = 0
         if steps > self._taken:
-            self._whole, self._taken = self._grid.joined(self._whole, self._several(steps - self._taken)), steps
+            self._whole = self._grid.joined(self._whole, self._several(steps - self._taken))
+            self._taken = steps
         return self._grid.epsilon(self._whole)

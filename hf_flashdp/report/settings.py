@@ -32,12 +32,15 @@ def epsilon_of(privacy: PrivacyArguments) -> float:
 
 
 def epochs_for(population: int) -> int:
-    """The length of a run whose cost the user has not limited."""
+    """Return the number of epochs for a run whose length the user has not set."""
     return min(_MOST_EPOCHS, math.ceil(_WANTED_DRAWS / population))
 
 
 def batch_for(population: int, epochs: float) -> int:
-    """About twice the root of all the draws. So a longer run has both less noise in a step, and more steps."""
+    """Return the batch size: a power of two near 2 √(N × epochs).
+
+    So a longer run has both less noise in a step, and more steps.
+    """
     return _power_of_two(2 * math.sqrt(population * epochs), population)
 
 

@@ -32,20 +32,24 @@ class Account:
         self.ledger.add(history)
 
     def notice_changes(self, model: nn.Module) -> None:
-        """Averaging, pruning or training on public data is sound, and cannot be told from training on private data."""
+        """Record, and say, if the weights have changed outside a private run.
+
+        It is not refused: averaging, pruning or training on public data is sound, though it cannot be told from
+        training on private data.
+        """
         self.inherit(model)
         if not self.ledger.includes(changes := lineage.changes_in(model)):
             self.ledger.add(changes)
             say("the weights have been changed since the private run. ε does not cover any data that the change used.")
 
     def take_on(self, model: nn.Module, history: Ledger) -> None:
-        """The weights of `model` are about to depend on `history` too, and on all that is on the ledger."""
+        """Add `history` to the ledger, and mark `model` with all of that. Call it before the weights depend on it."""
         self.inherit(model)
         self.ledger.add(history)
         lineage.Marker(model).mark(self.ledger)
 
     def pool(self) -> None:
-        """What one process has found is counted by all: the gradients that it steered are summed with theirs."""
+        """Give every process the charges that any has found, since their gradients are summed."""
         for inherited, ledger in world.gather((self._inherited, self.ledger)):
             self._inherited.add(inherited)
             self.ledger.add(ledger)
@@ -57,12 +61,12 @@ class Account:
                 self._read.add(name)
 
     def count_runs_in(self, folder: Path) -> None:
-        """All on the folder's ledger, as under a cap or in a search."""
+        """Count every run on the folder's ledger, as a cap or a search requires."""
         for run in world.from_first(lambda: storage.read_runs(folder)).values():
             self.ledger.add(charge for charge in run if charge.kind != "change")
 
     def start(self, folder: Path | None, unit: str) -> None:
-        """Before steps that resume no checkpoint."""
+        """Check a run that resumes no checkpoint: refuse a change of unit, and point out the folder's earlier runs."""
         if (units := self.ledger.own("training").units) and units != [unit]:
             raise ValueError(
                 f"Cannot train privately: this trainer's steps so far protect '{units[0]}', and the next would protect "
@@ -75,7 +79,8 @@ class Account:
     def resume(self, checkpoint: Path, folder: Path, unit: str, layout: str, global_step: int) -> storage.Statement:
         """Take over the checkpoint's count, or its run's if more than that has been released."""
         statement = world.from_first(lambda: _resumable(checkpoint, unit, layout, global_step))
-        saved, homes = statement.ledger, (checkpoint.resolve().parent, folder)
+        saved = statement.ledger
+        homes = (checkpoint.resolve().parent, folder)
         later = world.from_first(lambda: [r for f in homes for r in checkpoints.spent_since(saved, checkpoint, f)])
         if not later:
             say(
@@ -89,25 +94,25 @@ class Account:
         if statement.figures.starting_model_epsilon is not None:
             self._inherited.add(saved)
         if repeated := self.ledger.steps_taken - saved.steps_taken:
-            say(f"{counted(repeated, 'step')} after this checkpoint had released results, and stay charged to ε.")
+            say(f"ε still counts {counted(repeated, 'step')} after this checkpoint: results were logged or saved.")
         return statement
 
     def begin_run(self, run_id: str) -> None:
-        """The steps so far stay in the total, as those of an earlier run."""
+        """Begin a new run. The steps so far stay in the total, as those of an earlier run."""
         self.ledger.run_id = run_id
         self.ledger.own_ids = set()
 
     def record(self, folder: Path | None, is_raw: bool = False) -> None:
-        """Put the count on disk. It comes before anything is released. `is_raw`: that may be a raw metric."""
-        for charge in list(self.ledger) if is_raw else ():
-            if charge.id in self.ledger.own_ids:
+        """Write the ledger to `folder`, before anything is released. `is_raw` marks that this may be a raw metric."""
+        for charge in list(self.ledger):
+            if is_raw and charge.id in self.ledger.own_ids:
                 self.ledger.add([dataclasses.replace(charge, log_raw_train_metrics=True)])
         if folder and self.ledger.own_ids and self._recorded != (now := (folder, list(self.ledger))):
             storage.write_run(folder, self.ledger)
             self._recorded = now
 
     def starting_epsilon(self, delta: float) -> float | None:
-        """What the starting model and any teacher had cost."""
+        """Return the ε that the starting model and any teacher had cost, or None if that is nothing or unknown."""
         earlier = Ledger(charge for charge in self._inherited if charge.id not in self.ledger.own_ids)
         if all(charge.is_label_count for charge in earlier):
             return None
@@ -139,5 +144,5 @@ def _resumable(checkpoint: Path, unit: str, layout: str, global_step: int) -> st
             f"{storage.REPORT_NAME} describes: {odd}. Restore them, or resume from another checkpoint."
         )
     if changed := reader.changed_files(checkpoint, statement):
-        say(f"{', '.join(changed)} in {checkpoint} changed or went after it was saved.")
+        say(f"{', '.join(changed)} in {checkpoint} changed or disappeared after the checkpoint was saved.")
     return statement

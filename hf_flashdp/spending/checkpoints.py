@@ -11,7 +11,10 @@ _REPLACED = "-replaced"  # a killed save of an earlier release may have left its
 
 
 def find(given: str | Path | bool, run_folder: Path) -> Path:
-    """For True, the last checkpoint of the run that last used the folder. Another run may have left later ones."""
+    """Return the checkpoint to resume from: the one given or, for True, the last of the folder's latest run.
+
+    That need not have the highest number, as another run may have left later ones.
+    """
     if given is not True:
         recover(checkpoint := Path(str(given)))
         return checkpoint
@@ -23,15 +26,16 @@ def find(given: str | Path | bool, run_folder: Path) -> Path:
     if not found:
         raise ValueError(f"There is no checkpoint in {run_folder} to resume from. Unset resume_from_checkpoint.")
     places = {run_id: place for place, run_id in enumerate(storage.read_runs(run_folder))}
+    latest = len(places) - 1
 
     def order(path: Path) -> tuple[int, int, bool]:
         try:
-            place = places.get(storage.read_statement(path).ledger.run_id, len(places) - 1)
+            place = places.get(storage.read_statement(path).ledger.run_id, latest)
         except ValueError:  # resuming from it says what is wrong
-            place = len(places) - 1
+            place = latest
         return place, int(path.name.split("-")[1]), not path.name.endswith(_REPLACED)
 
-    if order(last := max(found, key=order))[0] < len(places) - 1:
+    if order(last := max(found, key=order))[0] < latest:
         raise ValueError(
             f"The run that last used {run_folder} left no checkpoint. Unset resume_from_checkpoint to start again, "
             f"or set it to {last} to resume an earlier run."
@@ -40,7 +44,7 @@ def find(given: str | Path | bool, run_folder: Path) -> Path:
 
 
 def spent_since(saved: Ledger, checkpoint: Path, run_folder: Path) -> list[Ledger]:
-    """All that `run_folder` knows of the run of `checkpoint`: its ledger, and the statements of later weights."""
+    """Return all that `run_folder` knows of the checkpoint's run: its ledger, and those of later statements."""
     ledger = storage.read_runs(run_folder).get(saved.run_id)
     found = [] if ledger is None else [ledger]
     way_out = f"Restore it or {storage.LEDGER_NAME}. If nothing of those weights was released, remove them."

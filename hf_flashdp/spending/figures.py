@@ -12,8 +12,9 @@ _MARKS = ("insecure_seed", "log_raw_train_metrics", "records_are_independent")
 
 @dataclass(frozen=True)
 class Figures:
-    """`epsilon` covers this run's `history`, and `total_epsilon` every private run that the weights depend on.
+    """The numbers and settings that a privacy statement gives.
 
+    `epsilon` covers this run's `history`, and `total_epsilon` every private run that the weights depend on.
     `noise_multiplier` and `sampling_rate` are the latest steps'. The defaults are those of a run that took no steps.
     """
 
@@ -68,8 +69,10 @@ class Figures:
 
     def covering(self, ledger: Ledger) -> "Figures":
         """These settings, with all that `ledger` has spent."""
-        own, counted = ledger.own("training"), ledger.of_training_data
-        spent, total = accounting.bound(own.entries, self.delta), counted.total(self.delta)
+        own = ledger.own("training")
+        counted = ledger.of_training_data
+        spent = accounting.bound(own.entries, self.delta)
+        total = counted.total(self.delta)
         sigma, rate = own.entries[-1][:2] if own else (self.noise_multiplier, self.sampling_rate)
         evaluations = ledger.of("evaluation", "training evaluation")
         eval_delta = min((charge.delta or self.delta for charge in evaluations), default=self.eval_delta)

@@ -14,12 +14,12 @@ def is_weights(name: str) -> bool:
 
 
 def weight_files(folder: Path) -> set[str]:
-    """Those that lie directly in `folder`."""
+    """Return the names of the files of weights that lie directly in `folder`."""
     return {path.name for path in folder.glob("*") if is_weights(path.name)}
 
 
 def files_in(folder: Path) -> list[str]:
-    """By their paths within it."""
+    """Return every file under `folder`, by its path within it, in order."""
     return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
 
 
@@ -29,17 +29,17 @@ def hash_of(path: Path) -> str:
 
 
 def short_hash(value: object) -> str:
-    """An id that every process derives alike."""
+    """Return an id for `value` that is the same in every process."""
     return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
 def write_json(path: Path, data: object) -> None:
-    """JSON has no infinity, but 1e999 is valid, and parsers read it as one."""
+    """Write JSON atomically. It has no infinity, so an infinite ε is written as 1e999, which parsers read as one."""
     write_atomically(path, json.dumps(data, indent=2).replace('epsilon": Infinity', 'epsilon": 1e999') + "\n")
 
 
 def write_atomically(path: Path, text: str) -> None:
-    """After a crash or a full disk, `path` holds either the old text or the new."""
+    """Write a file such that, after a crash or a full disk, it holds either the old text or the new."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f"_{path.name}.{os.getpid()}")
     try:

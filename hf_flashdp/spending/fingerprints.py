@@ -19,7 +19,7 @@ CHUNK = 2**24  # elements that are converted at once
 
 
 def of(sums: Iterable[tuple[Sequence[int], int]]) -> Fingerprint:
-    """From the shape and the sum of each weight."""
+    """Return the fingerprint of some weights, from the shape and the sum of the bits of each."""
     found: Fingerprint = {}
     for shape, bits in sums:
         count, total = found.get(key := "x".join(map(str, shape)), (0, 0))
@@ -32,7 +32,11 @@ def of_files(folder: Path) -> Fingerprint:
 
 
 def _sums_in(path: Path) -> Iterator[tuple[Sequence[int], int]]:
-    """safetensors' own loader for NumPy has no bfloat16. A file is the length of a JSON header, that, and the data."""
+    """Yield the shape and the sum of the bits of each float32 or bfloat16 weight in a safetensors file.
+
+    It is parsed here because safetensors' loader for NumPy has no bfloat16. A file holds the length of a JSON header,
+    that header, and the data.
+    """
     content = np.memmap(path, mode="r")
     start = 8 + int.from_bytes(content[:8], "little")
     for entry in json.loads(bytes(content[8:start])).values():

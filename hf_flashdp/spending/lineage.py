@@ -37,7 +37,10 @@ def _marks(model: nn.Module) -> list[Any]:
 
 
 def _loaded(model: nn.Module) -> list[Any]:
-    """A part that was taken out of a loaded model, such as its encoder, often holds that model's configuration."""
+    """Return the histories that were loaded with the configurations of `model` and its modules.
+
+    A part that was taken out of a loaded model, such as its encoder, often holds that model's configuration.
+    """
     configs = (vars(module).get("config") for module in model.modules())
     slots = {id(s): s for s in (*_slots(model), *(vars(c) for c in configs if isinstance(c, PreTrainedConfig)))}
     return [slot[KEY] for slot in slots.values() if not isinstance(slot.get(KEY, ()), tuple)]
@@ -55,7 +58,7 @@ def sources(model: nn.Module) -> set[tuple[str, str | None]]:
 
 
 def stored_at(source: str, revision: str | None = None, checks_weights: bool = True) -> Ledger:
-    """The history in a source's files. The model may have been loaded with another configuration than its own."""
+    """Return the history in a source's files, since a model may be loaded with another configuration than its own."""
     folder = Path(source).expanduser()
     if revision:
         with contextlib.suppress(OSError):
@@ -69,14 +72,17 @@ def is_marked(model: nn.Module) -> bool:
 
 
 def history_of(name: str, model: nn.Module) -> Ledger:
-    """Whatever went into `model`, which has just been loaded from `name`. An adapter's base has a history too."""
+    """Return the whole history of `model`, which has just been loaded from `name`, with that of an adapter's base."""
     stored = (charge for source in {(name, None), *sources(model)} for charge in stored_at(*source))
     has_hashes = Path(name, REPORT_NAME).is_file()  # which say more than a fingerprint
     return carried_by(model) | stored | ([] if has_hashes else changes_in(model) + reader.changes_in_files(Path(name)))
 
 
 def fingerprint_of(weights: Iterable[tuple[str, Tensor]]) -> Fingerprint:
-    """Quantised, float16, sharded and absent weights are left out, and so is a head that an adapter has replaced."""
+    """Return the fingerprint of named weights.
+
+    Quantised, float16, sharded and absent weights are left out, and so is a head that an adapter has replaced.
+    """
     used = (value for name, value in weights if ".original_module." not in name)
     plain = (value for value in used if type(value) in (Tensor, nn.Parameter) and not value.is_meta)
     return fingerprints.of((v.shape, _bits(v)) for v in plain if v.dtype in (torch.float32, torch.bfloat16))
@@ -92,10 +98,11 @@ def changes_in(model: nn.Module) -> list[Charge]:
 
     Several marks mean that parts of the model have been in runs of their own, which no one fingerprint describes.
     """
-    marks = _marks(model) or _loaded(model) if len(_marks(model)) <= 1 else []
+    own = _marks(model)
+    marks = (own or _loaded(model)) if len(own) <= 1 else []
     recorded = [fingerprint for data in marks if (fingerprint := reader.parsed(data)[1])]
     weights = list(model.named_parameters())
-    if not _marks(model) and any(hasattr(value, compat.LOADED) for _, value in weights):  # a new head is no change
+    if not own and any(hasattr(value, compat.LOADED) for _, value in weights):  # a new head is no change
         adapters = {*getattr(model, "peft_config", ())}
         weights = [(n, value) for n, value in weights if hasattr(value, compat.LOADED) or adapters & {*n.split(".")}]
     now = fingerprint_of(weights) if recorded else {}
@@ -114,10 +121,11 @@ class Marker:
         self._shared: list[dict[str, Any]] = []  # one list for all the modules, so that an update is one assignment
 
     def mark(self, history: Ledger, fingerprint: Fingerprint | None = None) -> None:
-        """Without a fingerprint, the weights may change: a private run is at work."""
+        """Add `history` to what the model carries. Give no fingerprint while a private run is changing the weights."""
         model = self._model
         if vars(model).get(_ATTRIBUTE) is not self._shared:  # at first, or after another marker
-            self._carried, self._slots = carried_by(model), _slots(model, create=True)
+            self._carried = carried_by(model)
+            self._slots = _slots(model, create=True)
             for module in model.modules():
                 vars(module)[_ATTRIBUTE] = self._shared
         history = self._carried | history
@@ -130,7 +138,7 @@ class Marker:
 
 @contextlib.contextmanager
 def saved_with(model: nn.Module, history: Ledger, fingerprint: Fingerprint) -> Iterator[None]:
-    """Within this, the model's configurations hold exactly these, whichever other models share them."""
+    """Make the model's configurations hold exactly this history within the block, whichever models share them."""
     slots = _slots(model, create=bool(history))
     before = [slot.pop(KEY, None) for slot in slots]
     for slot in slots if history else ():
@@ -145,7 +153,7 @@ def saved_with(model: nn.Module, history: Ledger, fingerprint: Fingerprint) -> I
 
 
 def forget(model: nn.Module) -> None:
-    """For a model that is built from a configuration alone, and so has cost nothing."""
+    """Clear the history and the sources of a model that was built from a configuration alone, and has cost nothing."""
     for slot in _slots(model):
         slot.pop(KEY, None)
     for module in model.modules():
@@ -171,6 +179,6 @@ def _slots(model: nn.Module, create: bool = False) -> list[dict[str, object]]:
 
 
 def _save_adapter_config(adapter: "PeftConfig", folder: str, **options: Mapping[str, object] | None) -> None:
-    """Without a task type, peft writes an `auto_mapping` of its own over the adapter's."""
+    """Save an adapter's configuration with its history. Without a task type, peft would overwrite `auto_mapping`."""
     options["auto_mapping_dict"] = {**(adapter.auto_mapping or {}), **(options.get("auto_mapping_dict") or {})}
     type(adapter).save_pretrained(adapter, folder, **options)

@@ -17,7 +17,7 @@ class FolderInUseError(ValueError):
 
 @contextlib.contextmanager
 def locked(folder: Path | None) -> Iterator[None]:
-    """The thread that holds the lock may take it again."""
+    """Hold the folder's lock within the block. The thread that holds it may take it again."""
     with contextlib.ExitStack() as undo:
         if folder is not None:
             folder.mkdir(parents=True, exist_ok=True)
@@ -29,7 +29,10 @@ def locked(folder: Path | None) -> Iterator[None]:
 
 
 def _acquired(path: Path, kind: type[BaseFileLock] = FileLock) -> BaseFileLock:
-    """On a file system without `flock`, the lock is that a file exists. A killed run leaves that behind."""
+    """Take the lock at `path`, or raise `FolderInUseError`.
+
+    On a file system without `flock`, the lock is that a file exists. A killed run leaves that behind.
+    """
     lock = kind(path, timeout=0, is_singleton=True)
     try:
         lock.acquire()

@@ -23,7 +23,7 @@ def statement_in(folder: Path, way_out: str = "Restore the file.") -> Statement 
 
 
 def other_weights(folder: Path, statement: Statement) -> list[str]:
-    """Those that would be loaded from the folder, and are not the statement's. Early formats have no hashes."""
+    """Return the folder's files of weights that do not match the statement. Early formats have no hashes to check."""
     if (hashes := statement.weights) is None:
         return []
     present = weight_files(folder) | {name for name in hashes if (folder / name).is_file()}
@@ -46,8 +46,12 @@ def _configured(folder: Path) -> list[tuple[Ledger, fingerprints.Fingerprint]]:
 
 
 def changes_in_files(folder: Path) -> list[Charge]:
-    """For a folder without a statement, as after `save_pretrained`. A new head or adapter may have been trained too."""
-    found, base = _configured(folder), storage.load(folder / "adapter_config.json").get("base_model_name_or_path")
+    """Return a charge if the weights in a folder without a statement have changed since their private run.
+
+    Such a folder comes from `save_pretrained`. A new head or adapter counts, as it may have been trained too.
+    """
+    found = _configured(folder)
+    base = storage.load(folder / "adapter_config.json").get("base_model_name_or_path")
     if not found and isinstance(base, str) and base and history_in(Path(base), checks_weights=False):
         return [Charge(short_hash(folder.resolve()) + "+", "change")]
     now = fingerprints.of_files(folder) if found else {}
@@ -69,7 +73,8 @@ def history_in(folder: Path, checks_weights: bool = True) -> Ledger:
 def spent_in(name: str) -> Ledger:
     """All that the runs in a folder have spent, whether or not they saved weights."""
     folder = Path(name).expanduser().resolve()
-    statement, runs = statement_in(folder), storage.read_runs(folder).values()
+    statement = statement_in(folder)
+    runs = storage.read_runs(folder).values()
     history = history_in(folder, checks_weights=False) | (charge for run in runs for charge in run)
     if not (history or statement or runs):
         raise ValueError(
@@ -98,21 +103,24 @@ def checked(folder: Path) -> Statement:
 
     The total of an adapter also covers its base as it is now, where that is a folder.
     """
-    stated, path = statement_in(folder), folder / REPORT_NAME
+    stated = statement_in(folder)
+    path = folder / REPORT_NAME
     listed = stated.weights if stated else None
     if stated and list(stated.files or ()) == [SCHEMA_NAME]:  # a table's columns alone, which stand for weights
         if changed_files(folder, stated):
             raise ValueError(f"{folder / SCHEMA_NAME} is not the one that {path} was written for. Restore the file.")
     elif not (weight_files(folder) or listed):
         raise ValueError(f"{folder} holds no weights. Name the folder of a saved model.")
-    history, way_out = history_in(folder, False), "Its ε says nothing of them. Restore the folder as it was saved."
+    history = history_in(folder, False)
+    way_out = "Its ε says nothing of them. Restore the folder as it was saved."
     if stated:
         missing = [name for name in listed or () if not (folder / name).is_file()]
         if odd := ", ".join(missing + other_weights(folder, stated)):
             raise ValueError(f"The weights in {folder} are not those that {path} was written for: {odd}. {way_out}")
         if not stated.ledger.includes(history):
             raise ValueError(f"The weights in {folder} carry a history that {path} does not count. {way_out}")
-        total, computed = stated.figures.total_epsilon, stated.covering(()).figures
+        total = stated.figures.total_epsilon
+        computed = stated.covering(()).figures
         # Another version of the accountant may differ within the error that is granted to it. Its figure is shown.
         is_close = total is None or math.isclose(total, computed.total_epsilon or 0, rel_tol=0.02)
         if not is_close or stated.figures.total_delta not in (None, computed.total_delta):
@@ -143,9 +151,8 @@ def uncovered(folder: Path, statement: Statement) -> list[str]:
     for name in set(files_in(folder)).difference(statement.files or weight_files(folder)):
         run_id = storage.load((folder / name).with_name(REPORT_NAME)).get("run_id") if "/" in name else None
         is_log = "tfevents" in name or name.endswith(("trainer_state.json", "_results.json", ".log"))
-        if (
-            is_weights(name) or ".safetensors" in name or is_log or name.startswith("_previous")
-        ) and run_id != statement.ledger.run_id:
+        is_result = is_weights(name) or ".safetensors" in name or is_log or name.startswith("_previous")
+        if is_result and run_id != statement.ledger.run_id:
             found.add(name.partition("/")[0])
     return sorted(found)
 

@@ -27,7 +27,7 @@ Json = dict[str, Any]
 
 
 def _versions() -> dict[str, str]:
-    """Of the libraries that this process has loaded, among those that the guarantee depends on."""
+    """Return the versions of the libraries that the guarantee depends on, of those that this process has loaded."""
     names = ("hf_flashdp", "torch", "transformers", "accelerate", "peft", "trl")
     return {name: str(version) for name in names if (version := getattr(sys.modules.get(name), "__version__", None))}
 
@@ -50,7 +50,7 @@ class Statement:
         return None if self.files is None else {name: self.files[name] for name in filter(is_weights, self.files)}
 
     def covering(self, charges: Iterable[Charge]) -> "Statement":
-        """With these charges too, and with figures that are computed afresh."""
+        """Return this statement with these charges too, and with its figures computed afresh."""
         ledger = self.ledger | charges
         return dataclasses.replace(self, figures=self.figures.covering(ledger), ledger=ledger)
 
@@ -64,7 +64,7 @@ def write_statement(folder: Path, statement: Statement) -> None:
 def read_statement(folder: Path, way_out: str = "Restore the file.") -> Statement:
     with _reading(folder / REPORT_NAME, way_out) as data:
         if not all(isinstance(data[key], str) for key in ("unit", "layout")) or not data["epsilon"] >= 0:
-            raise ValueError("it has an impossible value")
+            raise ValueError("its unit, layout or epsilon has an impossible value")
         version = data["format_version"]
         ledger = _ledger(data["run_id"], data, version, folder)
         entries = ledger.own("training").entries
@@ -89,8 +89,9 @@ def read_runs(folder: Path) -> dict[str, Ledger]:
 
 
 def write_run(folder: Path, ledger: Ledger) -> None:
-    """The run that wrote last comes last."""
-    runs, joined = read_runs(folder), ledger | ()
+    """Merge a run's ledger into the folder's file. The run that wrote last is listed last."""
+    runs = read_runs(folder)
+    joined = ledger | ()
     joined.take_over(runs.pop(ledger.run_id, ledger))
     runs[ledger.run_id] = joined
     counts = {run_id: _counts(run) for run_id, run in runs.items()}
@@ -109,14 +110,15 @@ def _ledger(run_id: object, data: Json, version: int, folder: Path) -> Ledger:
         return _from_format_1(run_id, data, folder)
     ledger = Ledger(Ledger.from_json(data["stretches"]), data["own_stretches"], run_id)
     if listed(ledger.own("training")) != data["history"]:
-        raise ValueError(f"it counts {data['steps']} steps, and its charges {ledger.steps_taken} or other ones")
+        raise ValueError(f"its history of {data['steps']} steps and its stretches of {ledger.steps_taken} disagree")
     return ledger
 
 
 def _from_format_1(run_id: str, data: Json, folder: Path) -> Ledger:
-    """Format 1 has no ids for its charges. Seeded runs share a `run_id`, and so do two resumes of one checkpoint.
+    """Build a ledger from a file of format 1, which has no ids for its charges.
 
-    So an id is made of the run's folder too. The same steps, copied elsewhere, then count twice, which is safe.
+    Seeded runs share a `run_id`, and so do two resumes of one checkpoint, so an id is made of the run's folder too. The
+    same steps, copied elsewhere, then count twice, which is safe.
     """
     home = folder.resolve()
     if not (home / LEDGER_NAME).is_file() and run_id in load(home.parent / LEDGER_NAME).get("runs", ()):
@@ -137,7 +139,7 @@ def _from_format_1(run_id: str, data: Json, folder: Path) -> Ledger:
 
 
 def load(path: Path) -> Json:
-    """A file's keys, or none if it is missing or holds anything else."""
+    """Return the object in a JSON file, or an empty one if the file is missing or holds anything else."""
     with contextlib.suppress(OSError, TypeError, ValueError):
         return dict(json.loads(path.read_bytes()))
     return {}

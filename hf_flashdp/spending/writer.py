@@ -37,7 +37,7 @@ def staged(folder: Path, name: str = "model") -> Iterator[Path]:
 
 
 def is_empty(folder: Path) -> bool:
-    """But for what a killed save may have left."""
+    """Whether the folder is empty, apart from what a killed save may have left."""
     return all(path.name.startswith((STAGING, LOCK_NAME)) for path in folder.iterdir())
 
 
@@ -55,7 +55,7 @@ def seal(draft: Path, statement: Statement, describe: Callable[[Statement], None
 
 
 def move_checkpoint(draft: Path) -> None:
-    """The sealed draft becomes a folder of its own name, in place of any that has it."""
+    """Move a sealed draft into place as a folder of its own name, replacing any that has that name."""
     _move(draft.parent.parent, [(draft.name, _DISCARDED), (f"{STAGING}/{draft.name}", draft.name)])
 
 
@@ -65,7 +65,8 @@ def move_model(draft: Path, staying: Collection[str], saved_aside: Collection[st
     If the new weights take the place of the old ones, as under Trainer, those are deleted. Otherwise the old model is
     kept, with its own statement. So are the files that are to be `saved_aside`.
     """
-    folder, new = draft.parent.parent, files_in(draft)
+    folder = draft.parent.parent
+    new = files_in(draft)
     stored = storage.load(folder / REPORT_NAME)
     covered = {*(stored.get("files") or ()), *weight_files(folder)}.difference(staying)
     weights = {name for name in covered if is_weights(name) and (folder / name).is_file()}
@@ -82,7 +83,7 @@ def move_model(draft: Path, staying: Collection[str], saved_aside: Collection[st
     moves += [(f"{STAGING}/{draft.name}/{name}", name) for name in sorted(new, key=REPORT_NAME.__eq__)]
     _move(folder, moves)
     if (folder / aside).exists():
-        what = "a card of another origin" if is_replaced else "other weights"
+        what = "a model card from elsewhere" if is_replaced else "other weights"
         what = "an earlier run's results" if is_replaced and REPORT_NAME in kept else what
         say(f"{folder} held {what}, which the new privacy statement does not describe. See {folder / aside}.")
 
@@ -106,7 +107,10 @@ def recover(folder: Path) -> None:
 
 
 def _finish_moves(folder: Path) -> None:
-    """Any number of times: a move whose target exists has been made. Then the staging folder goes."""
+    """Make the journal's moves, and delete the staging folder.
+
+    It can be repeated safely: a move whose target exists has been made.
+    """
     moves = [[folder / name for name in move] for move in storage.load(folder / _JOURNAL).get("moves", ())]
     if not all(path.parent.resolve().is_relative_to(folder.resolve()) for move in moves for path in move):
         raise ValueError(f"{folder / _JOURNAL} names files outside its folder. Delete it.")

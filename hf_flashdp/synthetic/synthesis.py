@@ -26,8 +26,8 @@ _BUDGETS = {"target_epsilon", "noise_multiplier", "max_total_epsilon"}
 _MODEL_KEYS = ("model_name_or_path", "config_name", "model_type")
 _NOT_FOR_TABLES = {
     **dict.fromkeys(("prompt_column", "completion_column", "messages_column"), "Name text_column and columns"),
-    **dict.fromkeys(("prompt_separator", "chat_template"), "It frames the rows itself"),
-    "join_documents": "A row is one record",
+    **dict.fromkeys(("prompt_separator", "chat_template"), "It turns rows into prompts itself, so unset it"),
+    "join_documents": "Each row must stay one record, so unset it",
     "private_eval_epsilon": "It compares the result with the validation rows without noise, so they must be public",
     "dry_run": "Plan with `hf-flashdp budget`",
     "push_to_hub": "Push the folder that `hf-flashdp export` writes",
@@ -46,16 +46,17 @@ class Synthesis:
 
 
 def synthesize(recipe: str | os.PathLike[str] | None = None, **keys: object) -> Synthesis | None:
-    """What `hf-flashdp synthesize` does, with the same keys.
+    """Make a synthetic table from a private one, under one ε. It is `hf-flashdp synthesize`, with the same keys.
 
     Args:
         recipe: a YAML file of keys.
-        keys: they replace the recipe's. `train_file` and `validation_file` may be a DataFrame or a `Dataset`.
+        **keys: they replace the recipe's. `train_file` and `validation_file` may be a DataFrame or a `Dataset`.
             `labels` may map values to their meanings, or columns to their values, and `ranges` columns to pairs.
 
     Returns:
-        The rows and their statement. Under a launcher, the process group ends with training, and all processes but
-        the first get None.
+        An object with the `rows`, their privacy `statement`, their `quality` (None without validation data), and how
+        many texts came out `empty` or `cut_off`. Under a launcher, the process group ends with training, and all
+        processes but the first get None.
 
     Example:
         >>> made = synthesize(train_file=visits, columns=["ward", "age"], target_epsilon=1, output_dir="run")
@@ -199,13 +200,13 @@ def _finished(
     sampler = load_sampler(name, wanted, str(values.get("dtype", "float32")), bool(values["use_cpu"]), None, None)
     if schema:
         if schema.charge and schema.charge.id not in lineage.history_of(name, sampler.model).by_id:
-            raise ValueError(f"The counts of columns in {name} are not those of its weights. Restore the folder.")
+            raise ValueError(f"The counts in {name}/synthesis.json are not those of its weights. Restore the file.")
         return schema, sampler
     label_column, meanings = None, {}
     if sampler.framing.kind != "text":
         if wanted.labels is None:
             raise ValueError(f"{name} learnt to answer prompts. If they were labels, name them with --labels.")
-        say(f"{name} has no counts of labels, so each gets as many rows.")
+        say(f"{name} does not record how common its labels are, so each label gets the same number of rows.")
         label_column = wanted.label_column or sampler.framing.prompt_column or "label"
         meanings = wanted.categories(label_column, ())[label_column]
     schema = TableSchema.of_labels(data.text_column or "text", label_column, meanings)

@@ -7,8 +7,9 @@ from transformers import TrainingArguments
 
 
 def known_from(args: TrainingArguments, optimizer: Optimizer | None = None) -> dict[str, Any]:
-    """Keywords for `run/advising.py`. Without an optimizer, it is the one that `args` would make."""
-    name, rate = args.optim, args.learning_rate
+    """Return the keywords for `run/advising.py`. Without an optimizer, assume the one that `args` would make."""
+    name = args.optim
+    rate = args.learning_rate
     if optimizer is not None:
         inner = getattr(optimizer, "optimizer", optimizer)  # accelerate wraps it
         name = type(inner).__name__.lower()

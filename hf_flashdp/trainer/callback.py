@@ -21,6 +21,18 @@ class DPCallback(TrainerCallback):
     After Ctrl-C or SIGTERM it lets the step finish, and saves a checkpoint before the signal takes effect.
 
     `DPTrainer` adds it. A callback alone cannot make training private, so on a plain `Trainer` it refuses to run.
+
+    Args:
+        begin: opens the run as training begins. `DPTrainer` supplies it, so leave it out.
+
+    Raises:
+        ValueError: as training begins, if the trainer is not the `DPTrainer` that added it.
+
+    Example::
+
+        privacy = PrivacyArguments(target_epsilon=8)
+        trainer = DPTrainer(model, args, train_dataset=dataset, privacy_args=privacy)
+        assert any(isinstance(each, DPCallback) for each in trainer.callback_handler.callbacks)
     """
 
     def __init__(self, begin: Begin = lambda _: None) -> None:
@@ -51,9 +63,9 @@ class DPCallback(TrainerCallback):
         if not self._run.steps_left and state.global_step < state.max_steps:
             say(f"stopping at step {state.global_step} of {state.max_steps}: one more would pass the privacy budget.")
             control.should_training_stop = True
-            control.should_save = control.should_save or args.save_strategy != "no"
+            control.should_save |= args.save_strategy != "no"
         self._is_interrupted = self._interrupts.has_reached_any_process()
-        control.should_save = control.should_save or self._is_interrupted
+        control.should_save |= self._is_interrupted
         self._bar.update(state)
 
     def on_save(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:

@@ -24,12 +24,15 @@ def step_of(checkpoint: Path) -> int:
 
 
 def is_own(checkpoint: Path, ledger: Ledger) -> bool:
-    """A reused output_dir may hold another run's checkpoint for a step that this run evaluated and did not save."""
+    """Whether this run saved the checkpoint.
+
+    A reused output_dir may hold another run's, for a step that this run evaluated and did not save.
+    """
     return not ledger.own_ids.isdisjoint(reader.history_in(checkpoint, checks_weights=False).by_id)
 
 
 def copy_model(checkpoint: Path, folder: Path) -> None:
-    """Without the optimizer's and Trainer's state."""
+    """Copy a checkpoint's weights and configuration to `folder`, without the optimizer's and Trainer's state."""
     for name in files_in(checkpoint):
         if is_weights(name) or name.endswith(("config.json", "synthesis.json")):
             (folder / name).parent.mkdir(exist_ok=True)

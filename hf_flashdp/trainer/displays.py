@@ -11,7 +11,7 @@ from ..notices import rounded_up
 
 
 def adapt(callbacks: Iterable[Any], has_private_loss: bool) -> None:
-    """They are known by name, as each needs a package that may be missing."""
+    """Patch the notebook and TensorBoard callbacks. They are found by name, as their packages may be missing."""
     for callback in callbacks:
         if type(callback).__name__ == "NotebookProgressCallback":
             callback.on_evaluate = partial(_table_row_of_evaluation, callback, has_private_loss)
@@ -29,7 +29,10 @@ def _columns(state: TrainerState, has_private_loss: bool) -> dict[str, object]:
 def _table_row_of_evaluation(
     table: Any, has_private_loss: bool, args: TrainingArguments, state: TrainerState, control: object, **given: Any
 ) -> None:
-    """The table heads a figure by its name without the first word, which would leave nothing of `epsilon`."""
+    """Add an evaluation's row, with ε, to the notebook's table.
+
+    The table drops the first word of a figure's name, which would leave nothing of `epsilon`, so ours get a prefix.
+    """
     ours = {f"eval_{name.replace(' ', '_')}": value for name, value in _columns(state, has_private_loss).items()}
     others = {name: value for name, value in given["metrics"].items() if name not in ("epsilon", "total_epsilon")}
     type(table).on_evaluate(table, args, state, control, metrics=ours | others)
@@ -38,14 +41,17 @@ def _table_row_of_evaluation(
 def _table_row_of_log(
     table: Any, has_private_loss: bool, args: TrainingArguments, state: TrainerState, _control: object, **given: Any
 ) -> None:
-    """Without evaluations, the table would get a row only for a raw loss."""
+    """Add a log's row to the notebook's table. Without evaluations, it would get one only for a raw loss."""
     if args.eval_strategy == "no" and "learning_rate" in (logs := given["logs"]):
         row = {"Step": state.global_step, "Training Loss": logs.get("loss", "No log")}
         table.training_tracker.write_line(row | _columns(state, has_private_loss))
 
 
 def _events_in_output_dir(board: Any, args: TrainingArguments, *others: object, **given: object) -> None:
-    """It chooses its folder as training begins, so an evaluation before that would write to ./runs."""
+    """Log to TensorBoard under `output_dir`.
+
+    It chooses its folder as training begins, so an evaluation before that would write to ./runs.
+    """
     if getattr(board, "logging_dir", "") is None:
         from transformers.integrations.integration_utils import default_logdir
 

@@ -57,12 +57,24 @@ _CARD_SETTINGS = ("learning_rate", "lr_scheduler_type", "optim", "weight_decay",
 class DPTrainer(Trainer):
     """A `Trainer` whose result is (ε, δ)-differentially private for each row of `train_dataset`.
 
-    It takes everything `Trainer` takes, and:
+    `train()` returns Trainer's `TrainOutput`, whose loss is NaN unless `log_raw_train_metrics` is set.
+    `privacy_report()` gives the guarantee, and `save_model()` writes it beside the weights.
 
     Args:
-        privacy_args: the budget and how to clip.
+        model: the model to train, or None with `model_init`.
+        args: a stock `TrainingArguments`, which is copied. The expected batch size is `per_device_train_batch_size` ×
+            `gradient_accumulation_steps` × the number of replicas.
+        privacy_args: the budget and how to clip, as a `PrivacyArguments`.
         per_example_loss: `(outputs, labels) -> Tensor[batch]`, in place of the model's own loss.
         pipeline_stages: cut GPT-2 or Llama over this many processes.
+        **kwargs: everything else that `Trainer` takes, such as `train_dataset`. It may be given by position too.
+
+    Example::
+
+        privacy = PrivacyArguments(target_epsilon=8)
+        trainer = DPTrainer(model, TrainingArguments("out"), train_dataset=dataset, privacy_args=privacy)
+        trainer.train()
+        print(trainer.privacy_report())
     """
 
     unscheduled_evaluations = 1  # calls of evaluate() that private_eval_epsilon provides for, beside eval_strategy's
@@ -89,22 +101,26 @@ class DPTrainer(Trainer):
         if not isinstance(privacy_args, PrivacyArguments):
             raise ValueError("DPTrainer needs privacy_args, such as PrivacyArguments(target_epsilon=8).")
         compat.verify("transformers")
-        model, args = hints.uncompiled(model), copy.copy(args or TrainingArguments(output_dir="tmp_trainer"))
+        model = hints.uncompiled(model)
+        args = copy.copy(args or TrainingArguments(output_dir="tmp_trainer"))
         self._shrinks_to_fit = hints.take(args)
         given = dict(zip(("data_collator", "train_dataset"), positional, strict=False)) | kwargs
         refuse(refusals.problems(type(self), DPTrainer, model, args, privacy_args, given))
-        self.privacy_args, self.per_example_loss = dataclasses.replace(privacy_args), per_example_loss
+        self.privacy_args = dataclasses.replace(privacy_args)
+        self.per_example_loss = per_example_loss
         self._layout = layouts.choose_layout(args, pipeline_stages)
-        self._run, self._loss = Run(self._layout), TrainerLoss(type(self), DPTrainer, vars(self))
-        self._log_filter, self._eval_checks, self._tokens = (
-            LogFilter(),
-            evaluation.EvaluationChecks(),
-            draw.TokenCount(),
-        )
+        self._run = Run(self._layout)
+        self._loss = TrainerLoss(type(self), DPTrainer, vars(self))
+        self._log_filter = LogFilter()
+        self._eval_checks = evaluation.EvaluationChecks()
+        self._tokens = draw.TokenCount()
 
-        self._accumulation, args.gradient_accumulation_steps = args.gradient_accumulation_steps, 1
+        self._accumulation = args.gradient_accumulation_steps
+        args.gradient_accumulation_steps = 1
         args.accelerator_config = copy.deepcopy(args.accelerator_config)  # Trainer writes to it
-        args.fsdp, args.fsdp_plugin_args, args.logging_nan_inf_filter = [], None, False
+        args.fsdp = []
+        args.fsdp_plugin_args = None
+        args.logging_nan_inf_filter = False
         super().__init__(model, args, *positional, **kwargs)
         if per_example_loss is not None and not self.label_names:  # or Trainer would drop the column as unused
             self.label_names = ["labels"]
@@ -122,7 +138,7 @@ class DPTrainer(Trainer):
         self._layout.place(self.model)
 
     def privacy_report(self) -> PrivacyReport:
-        """The guarantee for the model as it is now."""
+        """Return the guarantee for the model as it is now, as a `PrivacyReport`. `print` gives it in words."""
         return PrivacyReport.of_statement(self._privacy_statement())
 
     @property
@@ -140,8 +156,9 @@ class DPTrainer(Trainer):
         return Sampling(self._training_units().count, DPTrainer.get_total_train_batch_size(self, self.args))
 
     def _plan_terms(self) -> tuple[Sampling, str, int]:
-        """The sampling, the unit and the number of steps."""
-        sampling, unit = self._poisson_sampling(), unit_name(self.train_dataset, self.privacy_args.privacy_unit_column)
+        """Return what a plan is derived from: the sampling, the unit's name and the number of steps."""
+        sampling = self._poisson_sampling()
+        unit = unit_name(self.train_dataset, self.privacy_args.privacy_unit_column)
         return sampling, unit, sampling.planned_steps(self.args.max_steps, self.args.num_train_epochs)
 
     def _training_units(self) -> Units:
@@ -156,7 +173,7 @@ class DPTrainer(Trainer):
             return Units(dataset, self.privacy_args.privacy_unit_column, self.privacy_args.max_records_per_unit)
 
     def _records_of(self, dataset: Indexed, units: Units, description: str) -> Records:
-        """Without the columns that Trainer would drop."""
+        """Return the dataset's records with their collator, without the columns that Trainer would drop."""
         if hasattr(dataset, "remove_columns"):
             kept = dataset.remove_columns(units.column) if units.column else dataset
             return Records(self._remove_unused_columns(kept, description), self.data_collator, units)
@@ -165,26 +182,33 @@ class DPTrainer(Trainer):
     # What has been spent.
 
     def _count_histories(self) -> None:
-        """The model's, and those of any reference or teacher that the trainer holds, which steer it."""
+        """Add to the ledger what the model and `earlier_runs` have cost.
+
+        Any reference or teacher model that the trainer holds is counted too, because it steers the training.
+        """
         for model in dict.fromkeys(value for value in vars(self).values() if isinstance(value, nn.Module)):
             self._run.account.inherit(model)
         self.privacy_args.__post_init__()
         self._run.account.count_earlier_runs(self.privacy_args)
 
     def _privacy_statement(self) -> storage.Statement:
-        """With the plan of the latest steps, or before any, of those that the arguments ask for."""
+        """Return the statement for the weights as they are now.
+
+        Its plan is that of the latest steps or, before any, the one that the arguments ask for.
+        """
         self._count_histories()
         plan = self._run.plan or Plan.derive(self.privacy_args, *self._plan_terms(), self._run.ledger)
         settings = {name: getattr(value := getattr(self.args, name), "value", value) for name in _CARD_SETTINGS}
         return self._run.statement(plan, nn.Module() if self.model is None else self.model, **settings)
 
     def _record_release(self) -> None:
-        """Every release puts the count on disk first."""
+        """Write the ledger to disk. Call this before anything is logged, evaluated or saved."""
         folder = Path(self.args.output_dir) if self.args.should_save else None
         self._run.account.record(folder, self.privacy_args.log_raw_train_metrics)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
-        run, spent = self._run, {}
+        run = self._run
+        spent = {}
         if self._log_filter.is_muted:
             return
         self._record_release()
@@ -209,14 +233,16 @@ class DPTrainer(Trainer):
     ) -> TrainOutput:
         self._train_units = None  # the rows may have been reordered or replaced
         self._refuse_unsafe()
-        run, privacy, folder = self._run, self.privacy_args, Path(self.args.output_dir)
+        run = self._run
+        privacy = self.privacy_args
+        folder = Path(self.args.output_dir)
         sampling, _, steps = self._plan_terms()
         records = self._records_of(self.train_dataset, self._training_units(), "training")
         if self._search_plan:
             privacy = search.settings_under(self._search_plan, privacy, sampling, steps)
             run.begin_another()
         elif trial is not None:
-            raise ValueError("A trial must be counted with the others. Run it through hyperparameter_search.")
+            raise ValueError("train() got a trial, whose ε must be added to the others'. Use hyperparameter_search.")
         with world.held_by_first(locked(folder)):
             plan, checkpoint = run.prepare(
                 privacy, records, sampling, steps, folder, resume_from_checkpoint, checkpoints.step_of, self._reserved()
@@ -224,7 +250,7 @@ class DPTrainer(Trainer):
             if checkpoint is None:
                 self._logs_before = [] if self.state.global_step else self.state.log_history
             elif not any(checkpoint.glob("optimizer*")):
-                say(f"{checkpoint} has no optimizer state, so the optimizer and the rate's schedule start afresh.")
+                say(f"{checkpoint} has no optimizer state, so the optimizer and its schedule start afresh.")
             self._planned = plan, records
             try:
                 output = super().train(checkpoint and str(checkpoint), trial, *args, **kwargs)
@@ -252,16 +278,21 @@ class DPTrainer(Trainer):
         *args: Any,
         **kwargs: Any,
     ) -> Any:
-        """As Trainer's, with Optuna. The trials and one final `train()` share σ, q and length, and one total."""
+        """Search as Trainer does, with Optuna, and count every trial in the total ε.
+
+        The trials and one final `train()` share σ, q and their length. The arguments and the result are Trainer's.
+        """
         search.refuse_unsafe(backend, kwargs.get("n_jobs", 1), n_trials, self.model_init)
-        run, folder = self._run, Path(self.args.output_dir)
+        run = self._run
+        folder = Path(self.args.output_dir)
         with world.held_by_first(locked(folder)):
             run.account.count_earlier_runs(self.privacy_args, afresh=True)
             run.account.count_runs_in(folder)
             run.begin_another()
             self._search_plan = search.shared_plan(self.privacy_args, *self._plan_terms(), n_trials + 1, run.ledger)
             self._search_runs = n_trials + 1
-            space, objective = partial(search.suggest, hp_space, run.ledger), compute_objective or search.objective
+            space = partial(search.suggest, hp_space, run.ledger)
+            objective = compute_objective or search.objective
             try:
                 return super().hyperparameter_search(space, objective, n_trials, direction, "optuna", *args, **kwargs)
             except BaseException:
@@ -273,16 +304,20 @@ class DPTrainer(Trainer):
                         saving.restate(checkpoint, run.ledger)
 
     def _refuse_unsafe(self) -> None:
-        """Settings can be changed after construction, so they are looked at again by each `train()`."""
+        """Refuse settings that would void the guarantee. Each `train()` does so again, as they can be changed."""
         self.privacy_args.__post_init__()
         self._shrinks_to_fit |= hints.take(self.args)
         if self.args.gradient_accumulation_steps != 1:
-            self._accumulation, self.args.gradient_accumulation_steps = self.args.gradient_accumulation_steps, 1
+            self._accumulation = self.args.gradient_accumulation_steps
+            self.args.gradient_accumulation_steps = 1
         refuse(refusals.problems(type(self), DPTrainer, self.model, self.args, self.privacy_args, vars(self)))
         self._refuse_unsafe_evaluation(self.eval_dataset)
 
     def _begin_run(self, state: TrainerState) -> tuple[Run, CallbackHandler] | None:
-        """Every other callback has had its turn at the model, and the optimizer has been made."""
+        """Open the private run, or return None if `state` is another trainer's.
+
+        By now every other callback has had its turn at the model, and the optimizer has been made.
+        """
         if state is not self.state:
             return None
         if self._planned is None:
@@ -324,7 +359,10 @@ class DPTrainer(Trainer):
 
     def training_step(self, model: nn.Module, inputs: object, num_items_in_batch: object = None) -> Tensor:
         if self._run.steps is None or not isinstance(inputs, draw.Draw):
-            raise RuntimeError("A private step runs only inside train(), on its own draws, with DPCallback in place.")
+            raise RuntimeError(
+                "training_step was called outside a private run, or on a batch that the run did not sample. "
+                "Call train(), keep DPCallback among the callbacks, and pass training_step's inputs on unchanged."
+            )
         inputs.take_once()
         if callable(getattr(self.optimizer, "train", None)):
             self.optimizer.train()
@@ -340,7 +378,7 @@ class DPTrainer(Trainer):
         return super()._prepare_inputs(inputs)
 
     def compute_loss(self, model: nn.Module, inputs: Record, return_outputs: bool = False, **kwargs: Any) -> Any:
-        """Trainer's, or the mean of `per_example_loss`. In training, it is called only if it has been overridden."""
+        """Return Trainer's loss, or the mean of `per_example_loss`. Training calls it only if it is overridden."""
         if isinstance(inputs, draw.Draw):
             raise ValueError(draw.SECOND_PASS)
         if self.per_example_loss is None:
@@ -354,7 +392,7 @@ class DPTrainer(Trainer):
         return (loss, outputs) if return_outputs else loss
 
     def _record_loss(self, model: nn.Module, record: Record, labels: Count) -> Tensor:
-        """As Trainer would call `compute_loss` if this record were the whole batch of the only process."""
+        """Return one record's loss, calling `compute_loss` as if it were the whole batch of the only process."""
         is_counted = self.model_accepts_loss_kwargs or self.compute_loss_func is not None
         count = torch.full((), labels, device=self.args.device) if isinstance(labels, int) else labels
         return self.compute_loss(model, self._prepare_inputs(record), num_items_in_batch=count if is_counted else None)
@@ -396,28 +434,25 @@ class DPTrainer(Trainer):
         return bool(sets) and (is_public or self._eval_allowance(sets)[1] >= len(sets))
 
     def _chosen_eval_data(self, dataset: object) -> Any:
-        return (
-            self.eval_dataset[dataset]
-            if isinstance(dataset, str)
-            else self.eval_dataset
-            if dataset is None
-            else dataset
-        )
+        if isinstance(dataset, str):
+            return self.eval_dataset[dataset]
+        return self.eval_dataset if dataset is None else dataset
 
     def _planned_evaluations(self) -> int:
         each = evaluation.scheduled(self.args, self._poisson_sampling()) + self.unscheduled_evaluations
         return max(1, len(evaluation.by_prefix(self.eval_dataset))) * each
 
     def _eval_allowance(self, sets: Mapping[str, Indexed]) -> tuple[list[Charge], int]:
-        """What a private evaluation of each set costs, and how many are left."""
-        privacy, units = self.privacy_args, self._training_units()
+        """Return what a private evaluation of each set costs, and how many evaluations are left."""
+        privacy = self.privacy_args
+        units = self._training_units()
         sizes = [units.count, *(self._units_of(rows).count for rows in sets.values())]
         planned = self._planned_evaluations()
         charge, left = private_evaluation.allowance(privacy, self._run.ledger, sizes, planned, self._search_runs)
         return [self._eval_checks.charge_for(charge, rows, self.train_dataset, units) for rows in sets.values()], left
 
     def _reserved(self) -> list[Charge]:
-        """The private evaluations that are still to come. Those on training rows count against a cap."""
+        """Return the charges of the private evaluations on training rows still to come, which a cap must fit."""
         if not (self.privacy_args.private_eval_epsilon and self.privacy_args.max_total_epsilon and self.can_evaluate()):
             return []
         charges, left = self._eval_allowance(evaluation.by_prefix(self.eval_dataset))
@@ -440,7 +475,8 @@ class DPTrainer(Trainer):
         self._run.account.notice_changes(self.model)
         if callable(getattr(self.optimizer, "eval", None)):
             self.optimizer.eval()
-        metrics, objective = dict[str, float](), self._loss.objective(self._record_loss)
+        metrics = dict[str, float]()
+        objective = self._loss.objective(self._record_loss)
         for (prefix, rows), charge in zip(sets.items(), charges, strict=True):
             records = self._records_of(rows, self._units_of(rows), "evaluation")
             with self._log_filter.seeing_private_data(self.__dict__, is_raw=False):
@@ -454,7 +490,10 @@ class DPTrainer(Trainer):
         return metrics
 
     def _refuse_unsafe_evaluation(self, dataset: object) -> None:
-        """Also before training, so that no budget is spent on a run whose first evaluation would be refused."""
+        """Refuse an evaluation that would release private data without noise.
+
+        It runs before training too, so that no budget is spent on a run whose first evaluation would be refused.
+        """
         if self.privacy_args.private_eval_epsilon is None:
             self._eval_checks.refuse_training_rows(dataset, self.train_dataset, self._training_units, self.privacy_args)
         else:
@@ -463,7 +502,10 @@ class DPTrainer(Trainer):
             self.can_evaluate()
 
     def _before_raw_results(self, what: str, dataset: object) -> None:
-        """Every evaluation without noise, a subclass's own among them, begins by asking for a data loader."""
+        """Check an evaluation without noise, and write the ledger before its results.
+
+        The data loaders call this, because every such evaluation, even a subclass's own, begins by asking for one.
+        """
         with self._saving_before_a_refusal():
             if self.privacy_args.private_eval_epsilon is not None:
                 raise ValueError(f"{what} would {evaluation.RAW}. Use evaluate, or call the model on public data.")
@@ -502,7 +544,9 @@ class DPTrainer(Trainer):
     # Saving and resuming.
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
-        folder, layout, model = Path(output_dir or self.args.output_dir), self._layout, self.model
+        folder = Path(output_dir or self.args.output_dir)
+        layout = self._layout
+        model = self.model
         is_checkpoint = folder == self._checkpoint_draft
         is_in_parts = is_checkpoint and layout.saves_in_parts(model)
         whole = {} if is_in_parts else layout.whole_state_dict(model)
@@ -533,11 +577,12 @@ class DPTrainer(Trainer):
 
     @contextlib.contextmanager
     def _saving_before_a_refusal(self) -> Iterator[None]:
-        """It may end the user's script."""
+        """Save any unsaved steps if the block raises a ValueError, since that may end the user's script."""
         try:
             yield
         except ValueError as error:
-            ledger, folder = self._run.ledger, Path(self.args.output_dir)
+            ledger = self._run.ledger
+            folder = Path(self.args.output_dir)
             if self._saved_steps.includes(ledger.own("training")):
                 raise
             if weight_files(folder):
@@ -549,17 +594,25 @@ class DPTrainer(Trainer):
         self._write_card(partial(super().create_model_card, *args, **kwargs), kwargs)
 
     def _write_card(self, stock: Stock, given: Mapping[str, object]) -> None:
-        """The statement is that of the weights in the folder, which may be another run's, or none."""
+        """Write Trainer's model card, and open it with the statement of the weights in the folder.
+
+        Those may be another run's, and there may be none.
+        """
         with self._users_accumulation():
             stock()
-        if self.is_world_process_zero() and ((folder := Path(self.args.output_dir)) / card.CARD_NAME).is_file():
+        folder = Path(self.args.output_dir)
+        if self.is_world_process_zero() and (folder / card.CARD_NAME).is_file():
             names = [folder.name, getattr(self.model, "name_or_path", ""), *given.values()]
             card.adopt(folder, names, self._run.ledger.run_id)
             saving.restate(folder, Ledger(run_id=self._run.ledger.run_id))
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
-        """Trainer copies the weights to `output_dir` and uploads that at once, so they are saved there beforehand."""
-        args, checkpoint = self.args, Path(checkpoint_folder)
+        """Save the checkpoint's model in `output_dir` with its statement, and then push.
+
+        Trainer alone would copy the weights there and upload them at once.
+        """
+        args = self.args
+        checkpoint = Path(checkpoint_folder)
         is_busy = (push := getattr(self, "push_in_progress", None)) is not None and not push.is_done()
         is_skipped = args.hub_strategy == HubStrategy.END or (is_busy and not args.hub_always_push)
         if self.is_world_process_zero() and not is_skipped:
@@ -572,8 +625,10 @@ class DPTrainer(Trainer):
         return str(self._checkpoint_draft.parent if self._checkpoint_draft else super()._get_output_dir(trial))
 
     def _save_checkpoint(self, model: nn.Module, trial: object) -> None:
-        """Older checkpoints are removed only once this one is in its place."""
-        args, state, stock = self.args, self.state, super()._save_checkpoint
+        """Write a checkpoint with its statement. Older ones are removed only once it is in its place."""
+        args = self.args
+        state = self.state
+        stock = super()._save_checkpoint
         final = Path(self._get_output_dir(trial), f"checkpoint-{state.global_step}")
         best = final.with_name(f"checkpoint-{state.best_global_step}")
 
@@ -612,7 +667,7 @@ class DPTrainer(Trainer):
         self._restore_weights(self.state.best_model_checkpoint, super()._load_best_model)
 
     def _restore_weights(self, folder: str, stock: Stock) -> None:
-        """The model is marked first: whatever fails from here on, it holds these weights."""
+        """Load the weights in `folder`. Their history is counted first, so that it holds even if loading fails."""
         self._run.account.take_on(self.model, lineage.stored_at(str(folder)))
         self._layout.restore_weights(self.model, folder, stock)
         adapter_extras.restore(Path(folder), self.model)

@@ -12,14 +12,17 @@ from ..core.plan import Sampling
 
 _COUNTED = ("input_ids", "attention_mask")
 SECOND_PASS = (
-    "Cannot train privately: training_step asks for a pass of its own, and it gets no records, since it stands for a "
-    "whole private step. For a loss that needs two passes, as in adversarial training, make both in compute_loss, "
-    "which sees one record at a time."
+    "Cannot train privately: training_step tries to run the model itself, or to step twice. It is given no records, "
+    "because only the private step may see them. For a loss that needs two passes, as in adversarial training, make "
+    "both in compute_loss, which sees one record at a time."
 )
 
 
 class Draw(dict[str, Tensor]):
-    """Stands for a step's draw. It is empty, but with raw metrics it gets the tokens for Trainer to count."""
+    """The placeholder that Trainer gets for a step's batch.
+
+    It is empty, but with raw metrics it gets the tokens for Trainer to count.
+    """
 
     _is_taken = False
 
@@ -33,8 +36,8 @@ class Draw(dict[str, Tensor]):
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise ValueError(
-            "Cannot train privately: training_step stands for a whole draw, not a batch that it could read or change. "
-            "Change the records in the data collator or in compute_loss, which see one at a time."
+            "Cannot train privately: training_step reads or changes its inputs, which are only a placeholder for the "
+            "whole draw of records. Change them in the data collator or in compute_loss, which see one at a time."
         )
 
     __setitem__ = __delitem__ = update = _refuse

@@ -19,22 +19,27 @@ class EpsilonOnBar:
     _ACCOUNTING_SHARE = 0.01  # of the run's time
 
     def __init__(self, handler: CallbackHandler, epsilon_after: Callable[[int], float], step: int) -> None:
-        self._handler, self._epsilon_after = handler, epsilon_after
-        self._first, self._began = step, time.perf_counter()
-        self._epsilon, self._holds_until, self._cost = 0.0, step, 0.0
+        self._handler = handler
+        self._epsilon_after = epsilon_after
+        self._first = step
+        self._began = time.perf_counter()
+        self._epsilon = 0.0
+        self._holds_until = step
+        self._cost = 0.0
 
     def update(self, state: TrainerState) -> None:
-        callbacks, step = self._handler.callbacks, state.global_step
+        step = state.global_step
         bars = [
             each.training_bar
-            for each in callbacks
+            for each in self._handler.callbacks
             if isinstance(each, ProgressCallback) and each.training_bar is not None
         ]
         if bars and step > self._holds_until:
             start = time.perf_counter()
             step_time = (start - self._began) / (step - self._first)
             ahead = max(0, min(state.max_steps - step, int(self._cost / self._ACCOUNTING_SHARE / step_time)))
-            self._epsilon, self._holds_until = self._epsilon_after(ahead), step + ahead
+            self._epsilon = self._epsilon_after(ahead)
+            self._holds_until = step + ahead
             self._cost = time.perf_counter() - start
         for bar in bars:
             sign = "=" if step == self._holds_until else "≤"

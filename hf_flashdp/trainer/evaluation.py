@@ -27,7 +27,7 @@ def by_prefix(dataset: Any, prefix: str = "") -> dict[str, Indexed]:
 
 
 def scheduled(args: TrainingArguments, sampling: Sampling) -> int:
-    """How often a run of Trainer's evaluates."""
+    """Return how many evaluations Trainer's arguments schedule for one run."""
     steps = sampling.planned_steps(args.max_steps, args.num_train_epochs)
     every = sampling.steps_per_epoch if args.eval_strategy == "epoch" else args.eval_steps or args.logging_steps
     during = 0 if args.eval_strategy == "no" else math.ceil(steps / math.ceil(every * steps if every < 1 else every))
@@ -35,7 +35,7 @@ def scheduled(args: TrainingArguments, sampling: Sampling) -> int:
 
 
 def refuse_raw_metrics(compute_metrics: object, best: str | None, has_accuracy: bool) -> None:
-    """With private evaluation data. `best` is `metric_for_best_model`."""
+    """Refuse metrics that a private evaluation cannot give. `best` is `metric_for_best_model`."""
     if compute_metrics is not None:
         raise ValueError(
             f"compute_metrics would {RAW}. Leave it out: loss, accuracy, precision and recall are built in."
@@ -50,10 +50,14 @@ class EvaluationChecks:
     """Compares evaluation data with the training data, and says each thing once."""
 
     def __init__(self) -> None:
-        self._overlap, self._said = Overlap(), set[str]()
+        self._overlap = Overlap()
+        self._said = set[str]()
 
     def charge_for(self, charge: Charge, rows: Indexed, training: Indexed, units: Units) -> Charge:
-        """Of a private evaluation. It is on the training data if over a tenth of the rows, or of their ids, are."""
+        """Return a private evaluation's charge, marked with the data that it is spent on.
+
+        That is the training data if over a tenth of the rows, or of their ids, are shared with it.
+        """
         with private_scope():
             is_training = (
                 units.share_of(rows) > 0.1 or self._overlap.between(rows, training, units.column) == Shared.MANY
@@ -64,7 +68,7 @@ class EvaluationChecks:
     def refuse_training_rows(
         self, dataset: object, training: Indexed | None, units: Callable[[], Units], privacy: PrivacyArguments
     ) -> None:
-        """Before results without noise."""
+        """Refuse to evaluate without noise on data that shares many training rows, and warn if it shares a few."""
         if training is None or privacy.eval_data_is_public or privacy.log_raw_train_metrics:
             return
         with private_scope():
@@ -85,12 +89,12 @@ class EvaluationChecks:
                     )
 
     def tell_if_noise_decides(self, metrics: Mapping[str, float], best: str | None) -> None:
-        """Best-model selection and early stopping compare one figure between evaluations."""
+        """Warn if noise swamps the figure that best-model selection and early stopping compare."""
         name = f"eval_{(best or '').removeprefix('eval_')}"
         if (std := metrics.get(f"{name}_std", 0)) > _TELLING_DIFFERENCE[name.endswith("accuracy")]:
             self._say_once(
-                f"the noise on {name} has a standard deviation of {std:.2g}, which will drown what the choice of the "
-                "best model or early stopping compares. Evaluate less often or on more units, or keep the last model."
+                f"the noise on {name} has a standard deviation of {std:.2g}, which will drown the differences that "
+                "pick the best model or stop early. Evaluate less often or on more units, or keep the last model."
             )
 
     def _say_once(self, notice: str) -> None:

@@ -31,25 +31,36 @@ _KEYWORDS = [p for p in inspect.signature(DPTrainer.__init__).parameters.values(
 
 @functools.cache
 def make_private(trainer_class: type[Trainer]) -> type[DPTrainer]:
-    """A subclass of `trainer_class` that trains privately. It takes `privacy_args`, and DPTrainer's other keywords.
+    """Make the private form of a subclass of `Trainer`. Its `compute_loss` is called on one record at a time.
 
-    The class's `compute_loss` is called on one record at a time. A class that chooses, mixes or steps on records in a
-    way that hf_flashdp does not know is refused with a ValueError.
+    Args:
+        trainer_class: `Trainer` or a subclass, not an instance.
+
+    Returns:
+        A subclass of both `trainer_class` and `DPTrainer`. It takes what `trainer_class` takes, `privacy_args`, and
+            DPTrainer's other keywords. A class that is private already is returned as it is.
+
+    Raises:
+        ValueError: if the class chooses, mixes or steps on records in a way that hf_flashdp does not know.
+
+    Example::
+
+        privacy = PrivacyArguments(target_epsilon=8)
+        trainer = make_private(trl.RewardTrainer)(model, args, train_dataset=pairs, privacy_args=privacy)
+        trainer.train()
     """
     if not (isinstance(trainer_class, type) and issubclass(trainer_class, Trainer)):
         raise ValueError(f"make_private takes a subclass of transformers.Trainer, not {trainer_class!r}.")
     if trainer_class is Trainer or issubclass(trainer_class, DPTrainer):
         return DPTrainer if trainer_class is Trainer else trainer_class
     refuse(refusals.class_problems(trainer_class, DPTrainer))
-    name, front, bases = trainer_class.__name__, _Front, [trainer_class]
+    name = trainer_class.__name__
+    front = _Front
+    bases = [trainer_class]
     if base := _trl_base(trainer_class):
-        front, bases = (
-            _TRLFront,
-            [
-                *[trainer_class] * (trainer_class is not base),
-                type("Guarded", (_BeforeTRL, base), {"__module__": __name__}),
-            ],
-        )
+        front = _TRLFront
+        guarded = type("Guarded", (_BeforeTRL, base), {"__module__": __name__})
+        bases = [guarded] if trainer_class is base else [trainer_class, guarded]
 
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
         front.__init__(self, *args, **kwargs)
@@ -62,7 +73,7 @@ def make_private(trainer_class: type[Trainer]) -> type[DPTrainer]:
 
 
 def private_trl_class(name: str) -> Any:
-    """The private form of one of TRL's trainers, or without TRL a class that says how to get it."""
+    """Return the private form of one of TRL's trainers, or without TRL a class that says how to install it."""
     try:
         kind = getattr(importlib.import_module("trl"), name)
     except ImportError:
@@ -80,7 +91,7 @@ def _trl_base(kind: type) -> type | None:
 
 
 class _Back(DPTrainer):
-    """Comes after the user's class, which passes on only the arguments that it knows."""
+    """Hands DPTrainer its privacy keywords. It follows the user's class, which passes on only those that it knows."""
 
     _privacy_keywords: dict[str, Any]
 
@@ -89,7 +100,7 @@ class _Back(DPTrainer):
 
 
 class _Front:
-    """Comes before the user's class, for the methods in which that may never call `super()`."""
+    """Takes the privacy keywords. It precedes the user's class, to guard methods that may never call `super()`."""
 
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
         self._privacy_keywords = {p.name: kwargs.pop(p.name) for p in _KEYWORDS if p.name in kwargs}
@@ -110,7 +121,7 @@ class _Front:
 
 
 class _TRLFront(_Front):
-    """TRL prepares the records in its constructor, before DPTrainer has seen any setting."""
+    """The front for TRL's trainers, which prepare the records in their constructor, before DPTrainer sees a setting."""
 
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
         name = getattr(_trl_base(type(self)), "__name__", "")
@@ -122,7 +133,7 @@ class _TRLFront(_Front):
         super().__init__(*args, **kwargs)
 
     def _prepare_dataset(self: Any, dataset: Any, *args: Any, **kwargs: Any) -> Any:
-        """TRL's warnings quote prompts, and its progress bars count rows."""
+        """Prepare the rows in silence: TRL's warnings quote prompts, and its progress bars count rows."""
         if "train" in (*args, *kwargs.values()):
             refuse(dataset_problems(dataset))
         with private_scope(self._privacy_keywords["privacy_args"].log_raw_train_metrics):
@@ -134,18 +145,19 @@ class _TRLFront(_Front):
         return dataclasses.replace(records, collator=partial(trl_rows.collated, records.collator))
 
     def _send_telemetry(self) -> None:
-        """A run on private data tells nobody about itself."""
+        """Send nothing: a run on private data tells nobody about itself."""
 
 
 class _BeforeTRL:
-    """Comes after the user's subclass and before TRL's class, so it sees what TRL gets, whoever made that."""
+    """Adjusts what TRL's class is given. It follows the user's subclass, so it also sees arguments made there."""
 
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
         taken = partial(_without_hints, self._privacy_keywords["privacy_args"].eval_data_is_public)
         super().__init__(*map(taken, args), **{key: taken(value) for key, value in kwargs.items()})
 
     def _prepare_dataset(self: Any, dataset: Any, *args: Any, **kwargs: Any) -> Any:
-        stock, privacy = super()._prepare_dataset, self._privacy_keywords["privacy_args"]  # type: ignore[misc]
+        stock = super()._prepare_dataset  # type: ignore[misc]
+        privacy = self._privacy_keywords["privacy_args"]
         given = inspect.signature(stock).bind(dataset, *args, **kwargs).arguments
         if given["dataset_name"] != "train" and privacy.private_eval_epsilon is None:
             return stock(**given)
@@ -157,7 +169,7 @@ class _BeforeTRL:
 
 
 def _without_hints(eval_data_is_public: bool, argument: Any) -> Any:
-    """One of a TRL trainer's arguments, without what TRL itself would act on."""
+    """Return one of a TRL trainer's arguments with its hints turned off, before TRL can act on them."""
     if not isinstance(argument, TrainingArguments):
         return hints.uncompiled(argument)
     args = copy.copy(argument)

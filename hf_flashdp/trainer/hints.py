@@ -26,7 +26,7 @@ _LENGTH_SAMPLERS = ("group_by_length", "batch_rebalance")
 
 
 def take(args: Any) -> bool:
-    """Turn the hints off in `args`, which must be a copy of the user's. Gives whether to shrink micro-batches."""
+    """Turn the hints off in `args`, which must be a copy of the user's. Return whether to shrink micro-batches."""
     shrinks = bool(getattr(args, "auto_find_batch_size", False))
     for name, instead in _IN_THEIR_PLACE.items():
         if getattr(args, name, False):

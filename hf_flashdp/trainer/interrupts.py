@@ -27,7 +27,7 @@ class Interrupts:
         signal.signal(number, self._handlers[number])
 
     def has_reached_any_process(self) -> bool:
-        """All the processes call this together, so that they stop after the same step."""
+        """Whether any process got a signal. All call this together, so that they stop after the same step."""
         if self._signals:
             self._received = max(world.gather(self._received))
         return bool(self._received)
@@ -36,7 +36,8 @@ class Interrupts:
         """Give the program its handlers back, and any signal that was held."""
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
-        received, self._received = self._received, 0
+        received = self._received
+        self._received = 0
         self._handlers = {}
         if received:
             signal.raise_signal(received)

@@ -48,7 +48,10 @@ def choose_layout(args: TrainingArguments, pipeline_stages: int) -> Layout:
 
 @contextlib.contextmanager
 def fsdp_hidden_from_accelerate() -> Iterator[None]:
-    """The layout shards the model itself: accelerate would average gradients, and on CPUs silently use DDP."""
+    """Hide the request for FSDP from accelerate within the block, so that the layout shards the model itself.
+
+    accelerate would average gradients, and on CPUs silently use DDP.
+    """
     value = os.environ.pop(_FSDP_VARIABLE, None)
     try:
         yield
@@ -58,20 +61,21 @@ def fsdp_hidden_from_accelerate() -> Iterator[None]:
 
 
 def take_over(accelerator: Accelerator, layout: Layout) -> torch.dtype | None:
-    """No DDP wrapper, which averages and would hang on an empty draw; no scaler, which reacts to the data.
+    """Stop accelerate from wrapping the model and scaling the loss, and return the type to autocast to.
 
-    Gives the type to autocast to.
+    The DDP wrapper averages gradients and would hang on an empty draw. The scaler reacts to the data.
     """
     if accelerator.mixed_precision not in ("no", "bf16", "fp16"):
         raise ValueError(f"Cannot train privately in {accelerator.mixed_precision}. Use bf16, fp16 or float32.")
     accelerator.prepare_model = lambda model, *_, **__: model
-    accelerator.scaler, accelerator.native_amp = None, False
+    accelerator.scaler = None
+    accelerator.native_amp = False
     accelerator.clip_grad_norm_ = layout.gradient_clipper(accelerator.clip_grad_norm_)
     return {"bf16": torch.bfloat16, "fp16": torch.float16}.get(accelerator.mixed_precision)
 
 
 def layout_problems(layout: Layout, given: Mapping[str, Any], own_loss: str | None) -> Iterator[str]:
-    """`given` holds a trainer's attributes."""
+    """Yield a reason for each feature in use that the layout lacks. `given` holds a trainer's attributes."""
     privacy = given["privacy_args"]
     features = {
         "flat": ("clipping='flat', which needs a record's norm over the whole model,", privacy.clipping == "flat"),

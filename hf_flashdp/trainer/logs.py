@@ -24,7 +24,10 @@ class LogFilter:
     _has_dropped = False
 
     def drop_raw_figures(self, logs: dict[str, float], has_users_code: Callable[[], object]) -> None:
-        """The user's own loss or model sees records, and may keep tallies that are logged later, under any name."""
+        """Remove from `logs` Trainer's placeholders and, if the user's code sees records, every unknown figure.
+
+        The user's own loss or model may keep tallies that are logged later, under any name.
+        """
         for key in _PLACEHOLDERS:
             logs.pop(key, None)
         unknown = [key for key in logs if key not in _PUBLIC and not key.startswith(("eval_", f"{self.prefix}_"))]
@@ -40,9 +43,9 @@ class LogFilter:
 
     @contextlib.contextmanager
     def seeing_private_data(self, given: dict[str, Any], is_raw: bool) -> Iterator[None]:
-        """What the loss logs or tallies is dropped. It gathers nothing: processes draw unequal shares.
+        """Drop what the loss logs or tallies within the block, unless `is_raw`.
 
-        `given` holds the trainer's attributes.
+        Nothing is gathered across processes, as they draw unequal shares. `given` holds the trainer's attributes.
         """
         tallies = {key: copy.deepcopy(given[key]) for key in _TRL_TALLIES if key in given and not is_raw}
         history = given["state"].log_history

@@ -56,7 +56,10 @@ class Overlap:
         self._known: dict[object, Shared] = {}
 
     def between(self, evaluation: Indexed, training: Indexed, unit_column: str | None) -> Shared:
-        """A transform may be random, or may be what makes two sets alike, so both sides of one are compared."""
+        """Return how many rows the two sets share.
+
+        Rows are compared both before and after a transform, which may be random, or may be what makes two sets alike.
+        """
         tables = _table(evaluation), _table(training)
         has_transform = any(getattr(table, "format", {}).get("type") == "custom" for table in tables)
         views = [_presented] if None in tables else [_stored, _presented] if has_transform else [_stored]
@@ -79,18 +82,25 @@ class Overlap:
 
 
 def _shared(held_out: NDArray[np.uint64], training: Iterator[NDArray[np.uint64]]) -> Shared:
-    """From the digests of the two sets."""
+    """Return how many rows two sets share, from their digests."""
     distinct, repeats = np.unique(held_out, return_counts=True)
-    is_shared, shared, seen = np.zeros(len(distinct), bool), 0, 0
+    is_shared = np.zeros(len(distinct), bool)
+    shared = 0
+    seen = 0
     for digests in training:
         places = np.searchsorted(distinct, digests).clip(max=len(distinct) - 1)
         found = distinct[places] == digests
-        is_shared[places[found]], shared, seen = True, shared + found.sum(), seen + len(digests)
+        is_shared[places[found]] = True
+        shared = shared + found.sum()
+        seen = seen + len(digests)
     return Shared.MANY if 10 * shared > seen or 10 * repeats[is_shared].sum() > len(held_out) else Shared(bool(shared))
 
 
 def _shared_with_cache(held_out: NDArray[np.uint64], training: Cached, stride: int, key: str) -> Shared:
-    """The answer depends on the records, so it is kept only beside them, as the name of an empty file."""
+    """Compare with cached records, and remember the answer as the name of an empty file.
+
+    The answer depends on the records, so it is kept only beside them.
+    """
     marks = {answer: training.folder / f"compared-{key}-{answer.name}" for answer in Shared}
     for answer, mark in marks.items():
         if mark.exists():
@@ -109,7 +119,7 @@ def _table(dataset: object) -> "datasets.Dataset | None":
 
 
 def _stored(dataset: Indexed) -> Iterator[object]:
-    """Before any format, decoding or transform."""
+    """Yield the rows as they are stored, before any format, decoding or transform."""
     for batch in _table(dataset).with_format("arrow").iter(64):  # type: ignore[union-attr]
         yield from batch.to_pylist()
 
@@ -124,7 +134,7 @@ def _presented(dataset: Indexed) -> Iterator[object]:
 
 
 def _fields(one: object, other: object, unit_column: str | None) -> list[str] | None:
-    """What makes a row's content: its tokens if it has any, and not a label, an index or an id that may differ."""
+    """Choose the fields to compare rows by: the tokens if there are any, and no label, index or id that may differ."""
     if not (isinstance(one, Mapping) and isinstance(other, Mapping)):
         return None
     common = sorted(key for key in one if key in other and key != unit_column)
@@ -137,7 +147,8 @@ def _fields(one: object, other: object, unit_column: str | None) -> list[str] | 
 
 
 def _is_target(row: Mapping[str, object]) -> bool:
-    labels, ids = _plain(row["labels"]), _plain(row.get("input_ids"))
+    labels = _plain(row["labels"])
+    ids = _plain(row.get("input_ids"))
     return isinstance(labels, list) and isinstance(ids, list) and len(labels) != len(ids)
 
 
@@ -150,7 +161,8 @@ def _digests(rows: Iterator[object], fields: list[str] | None, stride: int) -> I
 
 def _digest(row: object, fields: list[str] | None) -> bytes:
     if fields is not None and isinstance(row, Mapping):
-        mask, content = _plain(row.get("attention_mask")), {key: row.get(key) for key in fields}
+        mask = _plain(row.get("attention_mask"))
+        content = {key: row.get(key) for key in fields}
         if isinstance(mask, list) and 0 in mask and isinstance(ids := _plain(content.get("input_ids")), list):
             content["input_ids"] = list(itertools.compress(ids, mask))  # padding is no content
         row = list(content.values())
@@ -162,7 +174,7 @@ def _plain(value: object) -> object:
 
 
 def _bytes(value: object) -> Iterator[bytes]:
-    """The same for a list, an array and a tensor of the same numbers, whatever their type."""
+    """Yield a value's bytes: the same for a list, an array and a tensor of the same numbers, whatever their type."""
     if isinstance(value, torch.Tensor):
         yield value.detach().float().cpu().numpy().tobytes()
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":

@@ -24,10 +24,12 @@ class TrainerLoss:
     """The loss of a trainer of class `kind`. The `compute_loss` of `own`, like Trainer's, is the model's."""
 
     def __init__(self, kind: type, own: type, given: Mapping[str, Any]) -> None:
-        self._kind, self._own, self._given = kind, own, given
+        self._kind = kind
+        self._own = own
+        self._given = given
 
     def replaced_by(self) -> str | None:
-        """What makes the loss other than the model's own or `per_example_loss`."""
+        """Name what replaces the model's own loss or `per_example_loss`, if anything does."""
         given = self._given
         for method in _LOSS_METHODS:
             for owner in overriders(self._kind, method, self._own, given):
@@ -47,8 +49,13 @@ class TrainerLoss:
     def objective(
         self, record_loss: Callable[[nn.Module, Record, Count], Tensor], split: Records | None = None
     ) -> Objective:
-        """With a model that is `split` over processes, one that drew less runs a made-up record, which needs labels."""
-        task, per_example = task_of(model := self._given["model"]), self._given["per_example_loss"]
+        """Return the loss in the form that the private step takes.
+
+        Give the records as `split` if the model is split over processes. One that drew fewer then runs a made-up
+        record, which needs labels.
+        """
+        task = task_of(model := self._given["model"])
+        per_example = self._given["per_example_loss"]
         if own := self.replaced_by():
             may_batch = task.inputs is not None and (self.is_users_code() or "." not in own)
             why = (f"it is trained with {own}", "per_example_loss= in its place may allow batches" * may_batch)
@@ -61,11 +68,13 @@ class TrainerLoss:
         return PerExample(task, made_up, per_example, self._given["label_names"])
 
     def _as_pairs(self, unbatched: Unbatched) -> Objective:
-        """TRL's own figures, which raw metrics and its weighting read, come only from its own pass."""
-        given, references = self._given, list(filter(None, [self._given.get("ref_model")]))
+        """Let preference pairs share the model's pass, where that is possible.
+
+        It is not with raw metrics, TRL's weighting or an auxiliary loss: they read figures from TRL's own pass.
+        """
+        given = self._given
         if given["privacy_args"].log_raw_train_metrics or given.get("use_weighting") or given.get("aux_loss_enabled"):
             return unbatched
-        listed = [
-            each for each in references if not (foreign_code(each) or why_unlisted(each, given["_autocast"], False))
-        ]
-        return Pairs(unbatched, given["model"], listed)
+        reference: Any = given.get("ref_model")
+        is_listed = reference and not (foreign_code(reference) or why_unlisted(reference, given["_autocast"], False))
+        return Pairs(unbatched, given["model"], [reference] if is_listed else [])

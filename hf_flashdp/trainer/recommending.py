@@ -34,11 +34,7 @@ def recommended_settings(
         args = TrainingArguments("runs/notes", **chosen)
     """
     replicas = int(os.environ.get("WORLD_SIZE", 1)) if num_processes is None else num_processes
-    for name, value in {
-        "num_records": num_records,
-        "target_epsilon": target_epsilon,
-        "num_processes": replicas,
-    }.items():
+    for name, value in ("num_records", num_records), ("target_epsilon", target_epsilon), ("num_processes", replicas):
         if not 0 < value < math.inf:
             raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
     return given | settings.training_settings(learner_of(model), num_records, target_epsilon, replicas, given)

@@ -14,7 +14,6 @@ from ..run.refusals import collator_problems, dataset_problems, model_problems
 from .attributes import overriders
 
 Given = Mapping[str, Any]
-_LAUNCH = "accelerate launch --num_processes {} your_script.py"
 _SAMPLING = (
     "chooses which records are trained on, and the guarantee needs Poisson sampling. Remove the override. If the "
     "class is a library's, train its model with PrivateRun, on a compute_loss for one record."
@@ -37,7 +36,7 @@ _GENERATING = ("GRPO", "RLOO", "Online", "Distillation", "GKD", "GOLD", "PPO", "
 def problems(
     kind: type, own: type, model: nn.Module | None, args: TrainingArguments, privacy: PrivacyArguments, given: Given
 ) -> Iterator[str]:
-    """All of them. `given` holds the trainer's arguments before it is built, and its attributes afterwards."""
+    """Yield every reason to refuse a trainer. `given` holds its arguments before it is built, then its attributes."""
     yield from class_problems(kind, own, given)
     yield from argument_problems(args, privacy)
     yield from dataset_problems(given.get("train_dataset"))
@@ -50,7 +49,7 @@ def problems(
 
 
 def class_problems(trainer: type, own: type, attributes: Container[str] = ()) -> Iterator[str]:
-    """`own` is the class whose versions of Trainer's methods are known to be safe."""
+    """Yield the reasons to refuse a class. `own` is the one whose versions of Trainer's methods are safe."""
     order = trainer.__mro__
     later = order[order.index(own) + 1 :] if own in order else ()
     trl = [kind for kind in order if kind.__module__.startswith("trl.") and not kind.__name__.endswith("BaseTrainer")]
@@ -108,10 +107,10 @@ def argument_problems(args: TrainingArguments, privacy: PrivacyArguments) -> Ite
     if args.n_gpu > 1:
         yield (
             f"this process sees {args.n_gpu} GPUs, and nn.DataParallel would bypass clipping. Use them all with "
-            f"`{_LAUNCH.format(args.n_gpu)}`, or one with CUDA_VISIBLE_DEVICES=0."
+            f"`accelerate launch --num_processes {args.n_gpu} your_script.py`, or one with CUDA_VISIBLE_DEVICES=0."
         )
     if (args.accelerator_config.gradient_accumulation_kwargs or {}).get("num_steps", 1) != 1:
-        yield "accelerator_config sets num_steps. Use gradient_accumulation_steps instead."
+        yield "accelerator_config sets num_steps, which the batch size leaves out. Use gradient_accumulation_steps."
     optimizer = str(getattr(args.optim, "value", args.optim))
     if "lomo" in optimizer or "layerwise" in optimizer:
         yield f"optim='{optimizer}' steps inside backward, before the noise. Use another, such as 'adamw_torch'."
@@ -131,7 +130,7 @@ def optimizer_problems(model: nn.Module, optimizer: torch.optim.Optimizer | None
     known = set(model.parameters())
     held = (parameter for group in getattr(optimizer, "param_groups", ()) for parameter in group["params"])
     if any(parameter.requires_grad and parameter not in known for parameter in held):
-        yield "the optimizer holds a parameter that is not the model's, and would get no noise. Move it there."
+        yield "the optimizer holds a parameter that is not the model's, and would get no noise. Add it to the model."
 
 
 def precision_problems(model: nn.Module, optimizer: torch.optim.Optimizer) -> Iterator[str]:

@@ -33,7 +33,7 @@ def refuse_unsafe(backend: object, n_jobs: object, n_trials: object, model_init:
 def shared_plan(
     privacy: PrivacyArguments, sampling: Sampling, unit: str, steps: int, runs: int, ledger: Ledger
 ) -> Plan:
-    """One of `runs` equal runs. `target_epsilon` is each one's, and `max_total_epsilon` covers them all."""
+    """Return the plan of each of `runs` equal runs. `target_epsilon` is each one's; `max_total_epsilon` covers all."""
     if privacy.target_epsilon is not None:
         one = world.from_first(lambda: Plan.derive(privacy, sampling, unit, steps))
         privacy = dataclasses.replace(privacy, target_epsilon=None, noise_multiplier=one.noise_multiplier)
@@ -41,14 +41,14 @@ def shared_plan(
     try:
         every = world.from_first(lambda: Plan.derive(privacy, sampling, unit, runs * steps, ledger))
     except ValueError as error:
-        raise ValueError(f"{what} do not fit. {error}") from None
+        raise ValueError(f"{what} do not fit in the privacy budget. {error}") from None
     if (total := every.total_at_the_end(ledger).epsilon) is not None:
         say(f"{what} will bring the total to ε = {rounded_up(total)}.")
     return dataclasses.replace(every, steps=range(steps))
 
 
 def settings_under(shared: Plan, privacy: PrivacyArguments, sampling: Sampling, steps: int) -> PrivacyArguments:
-    """For a trial, or the run that follows the search."""
+    """Return the privacy settings of a trial or of the final run, which must match the shared plan."""
     if (sampling, steps) != (shared.sampling, len(shared.steps)):
         raise ValueError(
             "The run after a search must have the trials' data, batch size and length, or the total ε would not "
@@ -58,7 +58,7 @@ def settings_under(shared: Plan, privacy: PrivacyArguments, sampling: Sampling, 
 
 
 def suggest(space: Space | None, ledger: Ledger, trial: Any) -> dict[str, Any]:
-    """A trial's settings. The default space is the learning rate's."""
+    """Return a trial's settings, unless they would void the total. By default only the learning rate is searched."""
     if sum(earlier.state.name in ("COMPLETE", "PRUNED") for earlier in trial.study.trials) > len(ledger.of("training")):
         raise ValueError(
             "This study has earlier trials that the total would not count. Go on in the output_dir that they used, "
@@ -74,5 +74,5 @@ def suggest(space: Space | None, ledger: Ledger, trial: Any) -> dict[str, Any]:
 
 
 def objective(metrics: dict[str, float]) -> float:
-    """Trainer's sums every metric but the loss, and ε is none of the model's."""
+    """Return Trainer's default objective without our own figures. It sums all metrics but the loss, and would add ε."""
     return default_compute_objective({key: value for key, value in metrics.items() if not key.endswith(_OUR_KEYS)})

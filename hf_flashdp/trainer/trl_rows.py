@@ -18,7 +18,10 @@ _ROW = "hf_flashdp_row"  # a column that holds each row's place, while it is pre
 
 
 def prepared(dataset: "Dataset", prepare: Callable[["Dataset"], "Dataset"], unit_column: str | None) -> "Dataset":
-    """Rows of one form are prepared together. One that `prepare` drops stays, without tokens, so that N counts it."""
+    """Apply `prepare` to each group of rows that have one form, and return all the rows in their order.
+
+    A row that `prepare` drops stays, without tokens, so that N counts it.
+    """
     import datasets
 
     if dataset.format["type"] == "custom" or not len(dataset):  # TRL refuses it
@@ -31,7 +34,10 @@ def prepared(dataset: "Dataset", prepare: Callable[["Dataset"], "Dataset"], unit
         )
     parts = [prepare(dataset.select(rows).select_columns([key for key, _ in form])) for form, rows in forms.items()]  # type: ignore[attr-defined]
     if not all(_ROW in part.column_names for part in parts):
-        raise ValueError("Cannot train privately: the trainer joins or splits rows as it prepares them. Turn that off.")
+        raise ValueError(
+            "Cannot train privately: the trainer joins or splits rows as it prepares them, and ε is for one row. "
+            "Turn that off, or prepare the dataset beforehand: each of its rows is then one record."
+        )
     parts = [part for part in parts if len(part)]
     if dropped := sorted(set(range(len(dataset))).difference(*(part[_ROW] for part in parts))):
         parts.append(dataset.select(dropped).select_columns([_ROW, *filter(None, [unit_column])]))
@@ -39,13 +45,13 @@ def prepared(dataset: "Dataset", prepare: Callable[["Dataset"], "Dataset"], unit
 
 
 def _kind(value: object) -> object:
-    """Text, or which kind of conversation."""
+    """Return what tells a value's form: its type or, for a conversation, the keys that name its speakers."""
     first = value[0] if isinstance(value, list) and value else None
     return tuple(first.get(key) is not None for key in ("role", "from")) if isinstance(first, dict) else type(value)
 
 
 def without_padding(dataset: Any) -> Any:
-    """For rows that were tokenised beforehand. How much padding one has may have depended on the others."""
+    """Remove the padding of rows that were tokenised beforehand. Its length may have depended on the other rows."""
     if not {"input_ids", "attention_mask"} <= set(getattr(dataset, "column_names", None) or ()):
         return dataset
     return (
@@ -62,13 +68,16 @@ def _unpadded(row: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_own_randomness(key: bytes, function: Callable[[Any], str], row: Mapping[str, Any]) -> str:
-    """A `formatting_func`. On the public seed, one more row would shift the random choices for all that follow it."""
+    """Call a `formatting_func` with secret randomness of the row's own.
+
+    On the public seed, one more row would shift the random choices for all that follow it.
+    """
     with forked_generators(Secret(key).key(row[_ROW])):
         return function({name: value for name, value in row.items() if name != _ROW})
 
 
 def collated(collator: Callable[[list[Any]], object], rows: list[Any]) -> object:
-    """A row that was dropped becomes a record without labels, whose loss is zero."""
+    """Collate one row. One that was dropped becomes a record without labels, whose loss is zero."""
     (row,) = rows
     if isinstance(row, Mapping) and all(value is None for value in row.values()):
         return {"input_ids": torch.zeros(1, 2, dtype=torch.long), "labels": torch.full((1, 2), IGNORED_LABEL)}

@@ -75,6 +75,11 @@ def test_the_report_is_one_page_and_fails_for_a_folder_that_was_changed(tmp_path
     order = ["What is protected", "The total", "What it means", "Not covered", "Date", "Versions", "Weights", "Poisson"]
     assert sorted(order, key=page.index) == order and len(page.splitlines()) < 50 and torch.__version__ in page
     assert hashlib.sha256((trained / "model.safetensors").read_bytes()).hexdigest() in page
+    plain, technical = page.split("In technical terms")
+    assert "abadi" in technical and "abadi" not in plain and "Base model:" in plain
+    assert page.count("-differential privacy") == page.count("Unit:") == 1
+    found = [float(cell) for cell in re.findall(r"([\d.]+)%", page.split("Found at most")[1].splitlines()[0])]
+    assert found == sorted(found) and all(f > rate for f, rate in zip(found, (0.1, 1, 5, 10, 50), strict=True))
     other = stored(trained)["stretches"][0] | {"id": "another"}
     for index, (change, words) in enumerate(
         [
