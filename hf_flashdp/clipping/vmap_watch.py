@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 from .. import compat
 
 _REQUIRES_GRAD = Tensor.requires_grad.__get__  # type: ignore[attr-defined]
-_GRAD_FN = Tensor.grad_fn.__get__  # type: ignore[union-attr]
+_GRAD_FN = Tensor.grad_fn.__get__  # type: ignore[attr-defined, union-attr]
 
 
 class VmapWatch(TorchFunctionMode):

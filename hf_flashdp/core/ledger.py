@@ -147,7 +147,8 @@ class Ledger:
             return Total(None, f"earlier training with ε = {figure} left no record of its steps or its δ")
         if len(self.units) > 1:
             parts = {unit: Ledger(c for c in self if c.unit == unit).total(delta).epsilon for unit in self.units}
-            figures = "; ".join(f"ε = {rounded_up(epsilon or 0)} for '{unit}'" for unit, epsilon in parts.items())
+            shown = {unit: "unknown" if epsilon is None else rounded_up(epsilon) for unit, epsilon in parts.items()}
+            figures = "; ".join(f"ε = {epsilon} for '{unit}'" for unit, epsilon in shown.items())
             return Total(None, f"its runs protected different units ({figures})")
         if self.threshold_delta >= delta:
             return Total(None, f"finding its labels took δ = {rounded_up(self.threshold_delta)}, so δ must be larger")

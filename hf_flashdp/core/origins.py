@@ -23,6 +23,13 @@ def is_installed(code: type | types.FunctionType) -> bool:
     return code is object or any(_origin(file) != "own" for file in _files(code))
 
 
+def is_own_class(kind: type) -> bool:
+    """Whether the user wrote the class and all its bases. `ABC`, `Generic` and `Protocol` are no bases here."""
+    bases = zip(kind.__mro__, _files(kind), strict=False)
+    origins = {_origin(file) for base, file in bases if base.__module__ not in ("abc", "typing")}
+    return origins == {"own"}
+
+
 def _files(code: type | types.FunctionType) -> list[str]:
     """The source file of a function, or those of a class and its bases other than `object`."""
     if not isinstance(code, type):

@@ -95,7 +95,7 @@ class Contents:
 def _fields(value: object) -> dict[str, Any] | None:
     """The attributes of a configuration, or of a plain object of the user's own."""
     kind = type(value)
-    is_wanted = kind is types.SimpleNamespace or hasattr(kind, "model_type") or not origins.is_installed(kind)
+    is_wanted = kind is types.SimpleNamespace or hasattr(kind, "model_type") or origins.is_own_class(kind)
     return getattr(value, "__dict__", None) if is_wanted else None
 
 

@@ -34,6 +34,7 @@ from ..losses.head import FusedHead
 from ..losses.token_tasks import CausalLM
 from ..notices import say
 from ..parallel import world
+from ..spending.lineage import carried_by
 from . import modes, own_generators, refusals, scope
 from .job import Job
 from .reference import Reference
@@ -114,14 +115,20 @@ class CheckedClipper(contextlib.AbstractContextManager["CheckedClipper"]):
         scope.refuse_written_weights(self._snapshot, self._job.model, self._job.account)
 
     def _restore_state(self) -> None:
-        """Undo what a pass or the collator left in the model, or in torch's seed, before another record meets it."""
+        """Undo what a pass or the collator left in the model, or in a generator, before another record meets it."""
         self._snapshot.restore()
-        own_generators.rekey_if_seeded(self._job.layout.device)
+        if self._is_guarded:
+            own_generators.rekey_globals(self._job.layout.device)
 
     def before_charging(self) -> None:
         """Share among the processes the cost of any other model, such as a teacher, that one of them has called."""
         if self._must_pool:  # it makes the host wait for the device, so only if a teacher may have been found
             self._job.account.pool()
+        elif world.size() > 1 and any(map(carried_by, self._called)):
+            raise ValueError(
+                "Cannot train privately: code that was added during the run calls a privately trained model, whose ε "
+                "the other processes would miss. Add that hook or module before the run begins."
+            )
 
     def add_noise(self, sums: Sequence[torch.Tensor], std: float, key: bytes) -> None:
         (noise if self._is_reference else self.settings.backend).add_noise(sums, std, key)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import PrivacyArguments
-from ..batching.permission import foreign_code
+from ..batching.permission import foreign_code, is_foreign
 from ..clipping.batches import MicroBatch
 from ..clipping.records import IGNORED_LABEL
 from ..core.draws import Record, Records
@@ -23,7 +23,7 @@ from ..losses.objectives import Objective, logits_of
 from ..losses.task_choice import task_of
 from ..parallel import world
 from ..report import classes
-from . import modes, scope
+from . import modes, own_generators, scope
 from .run import Run
 from .same_rows import refuse_other_rows
 
@@ -79,6 +79,10 @@ def evaluate(
         objective.schema.refuse_unknown_labels(record)
         (record,) = MicroBatch.unbatched([objective.schema.without_padding(record)]).to(layout.device).alone
         outputs.clear()
+        if runs_users_code:
+            snapshot.restore()  # after the collator
+            own_generators.rekey_globals(layout.device)
+            own_generators.reseed_attributes(model)
         loss: Tensor | float = 0.0
         try:
             with modes.autocasting(layout.device, autocast):
@@ -101,7 +105,7 @@ def evaluate(
         bounds.append(1.0)  # of the accuracy
     count = len(ledger.own("evaluation", "training evaluation"))
     secret = Secret(world.from_first(lambda: Secret.from_seed(privacy.insecure_seed).key("eval", count)))
-    is_foreign = foreign_code(model) is not None
+    runs_users_code = bool(foreign_code(model) or objective.function or is_foreign(records.collator))
     modes.enter_eval_mode(model)
     with (
         scope.private_scope(privacy.log_raw_train_metrics),
@@ -109,7 +113,7 @@ def evaluate(
         model.register_forward_hook(lambda _, __, output: outputs.append(output)),
         without_cudnn(),
     ):
-        snapshot = Snapshot(model, is_foreign)
+        snapshot = Snapshot(model, runs_users_code)
         means = noised_means(records, scores, bounds, charge, ledger, layout, secret, shares=3 * len(names))
     if layout.runs_whole_model:
         scope.refuse_written_weights(snapshot, model, run.account)

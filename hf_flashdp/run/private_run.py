@@ -1,6 +1,7 @@
 """`PrivateRun`: private training in any loop."""
 
 import contextlib
+import dataclasses
 import math
 import numbers
 from collections.abc import Iterator, Mapping
@@ -99,6 +100,9 @@ class PrivateRun:
         )
         model = own_loop.plain_model(model)
         privacy = privacy_args
+        if privacy.private_eval_epsilon:
+            say("private_eval_epsilon is for DPTrainer. What a loop of your own evaluates is outside the guarantee.")
+            privacy = dataclasses.replace(privacy, private_eval_epsilon=None)
         column = privacy_args.privacy_unit_column
         problems = refusals.dataset_problems(dataset, "dataset"), refusals.collator_problems(data_collator)
         refusals.refuse(*problems, refusals.model_problems(model))

@@ -1,5 +1,6 @@
 """Common idioms that vmap would run without complaint, and wrongly. Each must give what the records give alone."""
 
+import abc
 import random
 
 import numpy as np
@@ -90,10 +91,13 @@ def test_a_projection_from_a_fixed_seed_is_the_same_for_every_record():
     assert_same(stepped(model, rows)[0], wanted)
 
 
-def seeding(net, x):
-    drawn = torch.rand(())
-    torch.manual_seed(0)
-    return drawn
+def seeding(draw, seed):
+    def function(net, x):
+        drawn = draw()
+        seed(0)
+        return drawn
+
+    return function
 
 
 @pytest.mark.parametrize(
@@ -103,7 +107,9 @@ def seeding(net, x):
         (lambda: np.random.default_rng(0), lambda net, _: net.source.random()),
         (lambda: np.random.RandomState(0), lambda net, _: net.source.rand()),
         (lambda: random.Random(0), lambda net, _: net.source.random()),
-        (lambda: None, seeding),
+        (lambda: None, seeding(lambda: torch.rand(()), torch.manual_seed)),
+        (lambda: None, seeding(np.random.rand, np.random.seed)),
+        (lambda: None, seeding(random.random, random.seed)),
     ],
 )
 def test_no_records_draws_follow_a_known_seed(source, draw):
@@ -119,6 +125,19 @@ def test_no_records_draws_follow_a_known_seed(source, draw):
         return seen[-3:]
 
     assert len({*draws(), *draws()}) == 6
+
+
+def test_an_object_of_an_abstract_class_carries_nothing_from_record_to_record():
+    class Memory(abc.ABC):  # noqa: B024
+        last = 0.0
+
+    def remembering(net, x):
+        net.memory.last += float(x.sum())
+        return net.inner(x * net.memory.last)
+
+    model = Net(remembering, inner=nn.Linear(4, 3), memory=Memory())
+    stepped(model, rows_of(torch.randn(4, 4)))
+    assert model.memory.last == 0
 
 
 def test_an_array_that_a_pass_changes_is_put_back():

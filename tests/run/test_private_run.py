@@ -5,6 +5,7 @@ import itertools
 import json
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -179,6 +180,30 @@ def test_a_teacher_that_the_model_itself_calls_is_counted(vouched):
     with run_of(Student(distilling(teacher)), rows, {"records_are_independent": vouched}, steps=3) as run:
         list(run)
     assert 1 <= run.privacy_report().total_epsilon / true_epsilon([(1.0, 1 / 3, 5)], 1e-5) < 1.03
+
+
+def test_a_teacher_that_other_processes_could_miss_is_refused_and_is_counted_if_added_first(monkeypatch):
+    with run_of(teacher := tiny(), steps=2) as first:
+        list(first)
+    monkeypatch.setattr("hf_flashdp.run.checked_clipper.world", SimpleNamespace(size=lambda: 2, gather=lambda x: [x]))
+
+    def add_hook(model):
+        model.register_forward_pre_hook(lambda *_: teacher(torch.tensor([[1]])) and None)
+        return model
+
+    with pytest.raises(ValueError, match="before the run begins"), run_of(model := tiny()) as run:
+        for _ in run:
+            add_hook(model)
+    with run_of(add_hook(tiny()), steps=3) as run:
+        list(run)
+    assert 1 <= run.privacy_report().total_epsilon / true_epsilon([(1.0, 1 / 3, 5)], 1e-5) < 1.03
+
+
+def test_a_loop_of_ones_own_claims_no_private_evaluation(capsys):
+    with run_of(tiny(), privacy={"private_eval_epsilon": 1.0}, steps=1) as run:
+        list(run)
+    assert "outside the guarantee" in capsys.readouterr().err
+    assert run.privacy_report().eval_epsilon is None
 
 
 def test_a_teacher_that_the_model_itself_calls_carries_nothing_from_record_to_record():

@@ -242,3 +242,26 @@ def test_a_loss_logs_nothing_from_training_or_from_a_private_evaluation(tmp_path
     trainer = make_trainer(tmp_path, None, TRAIN, PRIVATE, per_example_loss=loss)
     trainer.train(), trainer.evaluate(HELD_OUT)
     assert len(trainer.state.log_history) == 2 and not any("raw" in entry for entry in trainer.state.log_history)
+
+
+def test_what_the_users_loss_writes_to_a_weight_in_a_private_evaluation_is_put_back(tmp_path):
+    def loss(outputs, labels):
+        model.transformer.ln_f.bias.data += labels.float().mean()
+        return outputs.logits.square().mean((1, 2))
+
+    model = tiny()
+    trainer = make_trainer(tmp_path, model, TRAIN, PRIVATE, per_example_loss=loss)
+    before = model.transformer.ln_f.bias.clone()
+    trainer.evaluate(HELD_OUT)
+    assert torch.equal(model.transformer.ln_f.bias, before)
+
+
+def test_a_modules_own_generator_is_secret_in_a_private_evaluation(tmp_path):
+    def draws():
+        model, seen = tiny(), []
+        model.source = torch.Generator().manual_seed(0)
+        model.register_forward_pre_hook(lambda *_: seen.append(torch.rand((), generator=model.source).item()))
+        make_trainer(tmp_path, model, TRAIN, PRIVATE).evaluate(HELD_OUT)
+        return seen[-4:]
+
+    assert len({*draws(), *draws()}) == 8
