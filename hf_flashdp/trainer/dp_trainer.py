@@ -232,6 +232,7 @@ class DPTrainer(Trainer):
         self, resume_from_checkpoint: str | Path | bool | None = None, trial: object = None, *args: Any, **kwargs: Any
     ) -> TrainOutput:
         self._train_units = None  # the rows may have been reordered or replaced
+        self._eval_checks.forget_comparisons()
         self._refuse_unsafe()
         run = self._run
         privacy = self.privacy_args

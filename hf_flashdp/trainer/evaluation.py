@@ -53,6 +53,10 @@ class EvaluationChecks:
         self._overlap = Overlap()
         self._said = set[str]()
 
+    def forget_comparisons(self) -> None:
+        """The training rows may have been edited since they were compared."""
+        self._overlap = Overlap()
+
     def charge_for(self, charge: Charge, rows: Indexed, training: Indexed, units: Units) -> Charge:
         """Return a private evaluation's charge, marked with the data that it is spent on.
 

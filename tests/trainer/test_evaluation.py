@@ -73,6 +73,16 @@ def test_a_copy_of_training_rows_is_found_in_any_form(training, copy):
     assert Overlap().between(copy, training, None) == Shared.MANY
 
 
+def test_training_rows_that_were_edited_in_place_are_compared_again(tmp_path):
+    rows = list(TRAIN)
+    trainer = make_trainer(tmp_path, None, rows)
+    trainer.evaluate(HELD_OUT)
+    rows[:4] = HELD_OUT
+    trainer.train()
+    with pytest.raises(ValueError, match="shares over a tenth"):
+        trainer.evaluate(HELD_OUT)
+
+
 def test_a_few_shared_rows_get_a_notice_without_a_count(tmp_path, capsys):
     trainer = make_trainer(tmp_path, None, TRAIN, eval_dataset=TRAIN[:1] + records([6] * 11, seed=2))
     trainer.train(), trainer.evaluate(), trainer.save_model()
