@@ -30,8 +30,7 @@ def grid(*axes):
 
 SMOL, GPT2, BERT = "HuggingFaceTB/SmolLM2-135M", "openai-community/gpt2", "google-bert/bert-base-uncased"
 LORA = ["stock-lora", "private-lora"]
-LONG = Pretrained(GPT2, "text", 1, 8, 1024, dropout=False)
-SHORT = Pretrained("distilbert/distilgpt2", "E2E rows", 16, 8, dropout=False)
+SHORT = Pretrained("distilbert/distilgpt2", "E2E rows", 16, 4, dropout=False)
 HALF = "bf16" if not torch.cuda.is_available() or torch.cuda.is_bf16_supported(including_emulation=False) else "fp16"
 
 # Each suite lists (workload, contenders). Ratios are to the first contender.
@@ -40,11 +39,10 @@ SUITES = {
         (Pretrained(SMOL, "text", 1, 4, 512, dropout=False), PAIR),
         (Pretrained(SMOL, "E2E rows", 16, 2, dropout=False), PAIR),
         (Pretrained(SMOL, "E2E rows", 16, 2, dropout=False), LORA),
-        (Pretrained(GPT2, "text", 1, 2, 1024, dropout=False), [*PAIR, "same-head"]),
-        (Pretrained(GPT2, "text", 1, 2, 1024), PAIR),
+        (Pretrained(GPT2, "text", 1, 2, 1024, dropout=False), PAIR),
     ],
-    "price": [(LONG, ["same-head", "private"]), (SHORT, [*PAIR, "same-head"])],
-    "peers": [(LONG, PEERS), (SHORT, PEERS)],  # opake turns dropout off, so these have none
+    "price": [(SHORT, [*PAIR, "same-head"])],
+    "peers": [(SHORT, PEERS)],  # opake turns dropout off, so none of them has any
     "tasks": [
         (Pretrained(BERT, "token classification", 16, 2), PAIR),
         (Pretrained(BERT, "masked LM", 16, 2, 96), PAIR),
@@ -82,7 +80,7 @@ SUITES = {
 def rows(runs):
     for run in runs:
         first, *others = results = run["results"]
-        pairs = [(first, name) if first == "private-loop" else (name, first) for name in others]
+        pairs = [(first, name) if name.startswith("opa") else (name, first) for name in others]
         if {"private", "same-head"} <= set(others):  # the price of privacy
             pairs = [pair for pair in pairs if pair[0] != "same-head"] + [("private", "same-head")]
         for name, baseline_name in pairs:

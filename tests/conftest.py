@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import pytest
 import torch
@@ -39,3 +40,11 @@ def quick_runs(request, monkeypatch):
 @pytest.fixture
 def device():
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def pytest_terminal_summary(terminalreporter):
+    """How many of the architectures took each path, and gave the right gradient on it."""
+    paths = Counter(dict(report.user_properties).get("path") for report in terminalreporter.stats.get("passed", ()))
+    for path, count in paths.most_common():
+        if path:
+            terminalreporter.write_line(f"{count} architectures go {path}")

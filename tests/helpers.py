@@ -175,9 +175,11 @@ class Draws(TrainerCallback):
         self._current += [self.index[tuple(row["input_ids"])] for row in rows]
         return transformers.default_data_collator(rows)
 
+    def on_step_begin(self, args, state, control, **kwargs):
+        self._current = []  # setting up may have collated the first row, for its fields and shapes
+
     def on_step_end(self, args, state, control, **kwargs):
         self.steps.append(sorted(self._current))
-        self._current = []
 
 
 def tiny_tokenizer(**options):
