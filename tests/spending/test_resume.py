@@ -134,7 +134,7 @@ def edit(**changes):
         (lambda path: path.write_bytes(b"\xff\x00"), "is damaged"),
         (edit(steps=0), "is damaged"),
         (edit(noise_multiplier=9.0), "is damaged"),
-        (edit(steps=0, history=[]), "counts 0 steps"),
+        (edit(steps=0, history=[]), "history of 0 steps"),
         (edit(format_version=5), "newer.*Upgrade"),
         (edit(unit="a user"), "cannot be combined"),
         (edit(layout="a pipeline of 2 stages"), "Launch it as before"),

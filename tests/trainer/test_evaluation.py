@@ -74,13 +74,13 @@ def test_a_copy_of_training_rows_is_found_in_any_form(training, copy):
 
 
 def test_training_rows_that_were_edited_in_place_are_compared_again(tmp_path):
-    rows = list(TRAIN)
+    rows, held_out = list(TRAIN), records([6] * 4, seed=1)
     trainer = make_trainer(tmp_path, None, rows)
-    trainer.evaluate(HELD_OUT)
-    rows[:4] = HELD_OUT
+    trainer.evaluate(held_out)
+    rows[:4] = held_out
     trainer.train()
     with pytest.raises(ValueError, match="shares over a tenth"):
-        trainer.evaluate(HELD_OUT)
+        trainer.evaluate(held_out)
 
 
 def test_a_few_shared_rows_get_a_notice_without_a_count(tmp_path, capsys):
