@@ -31,6 +31,10 @@ def merged(model: nn.Module, extras: Extras | None, name: str) -> PreTrainedMode
     if given and not extras:
         _refuse_made_up_weights(model, given, before, name)
     ties = _untie(base := inputs.without_adapters(model))
+    configs = (base.config, base.config.get_text_config())  # type: ignore[union-attr, operator]
+    was_tied = [getattr(each, "tie_word_embeddings", False) for each in configs]
+    for each in configs:
+        each.tie_word_embeddings = False  # type: ignore[union-attr]
     cannot = f"{name} holds a {config.peft_type.value} adapter that cannot be merged"  # type: ignore[union-attr]
     try:
         whole = model.merge_and_unload(safe_merge=True)  # type: ignore[operator]
@@ -42,9 +46,10 @@ def merged(model: nn.Module, extras: Extras | None, name: str) -> PreTrainedMode
     if given and not _is_close(output_of(whole, given), before, _FULL_PRECISION):
         raise ValueError(f"{cannot}: the result has other outputs. {_AS_IT_IS}")
     if all(base.get_parameter(one).equal(base.get_parameter(other)) for one, other in ties):
+        for each, is_tied in zip(configs, was_tied, strict=True):
+            each.tie_word_embeddings = is_tied  # type: ignore[union-attr]
         whole.tie_weights()
     else:
-        whole.config.tie_word_embeddings = whole.config.get_text_config().tie_word_embeddings = False
         whole.all_tied_weights_keys = {}
     return whole
 

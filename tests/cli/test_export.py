@@ -7,6 +7,7 @@ import peft
 import pytest
 import torch
 import transformers as tf
+from safetensors.torch import load_file
 
 from hf_flashdp.cli import main
 from hf_flashdp.recipes import models
@@ -58,6 +59,10 @@ def export(folder, *flags):
     return main(["export", str(folder / "run"), str(folder / "out"), *flags])
 
 
+def stored_names(folder):
+    return set(load_file(folder / "model.safetensors"))
+
+
 def logits(model):
     ids = torch.tensor([[5, 9, 12, 7]])
     return model(input_ids=ids, **{"decoder_input_ids": ids} if model.config.is_encoder_decoder else {}).logits
@@ -82,6 +87,8 @@ def test_each_task_and_adapter_answers_as_the_trained_model_does(tmp_path, task,
     if ADAPTERS[adapter]:
         model = peft.get_peft_model(model, ADAPTERS[adapter](task_type=task_type))
     whole = assert_exported(tmp_path, trained(tmp_path, model, labels), kind)
+    if labels is None:  # tied weights are stored once
+        assert stored_names(tmp_path / "out") == stored_names(tmp_path / "base")
     given = tiny_tokenizer()(TEXT, return_tensors="pt")
     if whole.can_generate():
         texts = [each.generate(input_ids=given.input_ids, max_new_tokens=6, do_sample=False) for each in (whole, model)]
