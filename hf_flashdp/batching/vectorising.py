@@ -43,7 +43,7 @@ def vectorised(
         return alone(objective, batching, reason._replace(why=f"{reason.why}, and {why}", remedy=""))
 
     try:
-        with clipper.attached(), trials.without_dropout():
+        with clipper.attached(), trials.without_dropout(), trials.with_zeros_made_random():
             apart = Result.together([trials.run(clipper, MicroBatch.unbatched([record])) for record in records])
             is_random = trials.has_drawn
             _tell_if_constant(apart)
