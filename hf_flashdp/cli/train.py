@@ -51,6 +51,8 @@ def _train(trainer: DPTrainer, options: Options) -> None:
                 print(f"Held-out accuracy {when}: {classes.percent(metrics, 'eval_accuracy')}")
             elif metrics:
                 print(f"Held-out loss {when}: {metrics['eval_loss']:.4f} (perplexity {_perplexity(metrics):.2f})")
+        if after and "eval_majority_accuracy" in after:
+            print(f"Always answering the commonest class scores {after['eval_majority_accuracy']:.1%}")
         if after and has_classes:
             print(classes.table(list(trainer.model.config.id2label.values()), after))
         print(f"{trainer.privacy_report()}\nThe model and privacy.json are in {trainer.args.output_dir}.")

@@ -67,8 +67,8 @@ class Reading:
         found = f"Its columns are {columns}.{suggestion(name, columns)}"
         return ValueError(
             f"{where} has no column '{name}'. {found if self.may_quote else '`hf-flashdp inspect` lists what it has.'} "
-            "Give it a header if it has none, or name its columns with --text_column, --prompt_column and "
-            "--completion_column, --messages_column or --privacy_unit_column."
+            "Give it a header if it has none, or name its columns with --text_column, --label_column, "
+            "--prompt_column and --completion_column, --messages_column or --privacy_unit_column."
         )
 
     def no_header(self, where: str, names: Collection[object]) -> ValueError:

@@ -66,7 +66,9 @@ def run(options: Options) -> None:
     # Only prepared data can say what its unit is. Until then it is taken to be that of the earlier runs.
     unit = (earlier.units or [""])[-1] if cached is None else unit_name(cached, privacy.privacy_unit_column)
     steps = sampling.planned_steps(args.max_steps, args.num_train_epochs)
+    others = "the earlier runs"
     if seeks_labels:
+        others = "finding the labels" + (" and the earlier runs" if earlier else "")
         charge = label_set.charge_for(privacy, sampling, steps, unit)
         privacy, earlier = label_set.left_for_training(charge, privacy, sampling, steps), earlier | [charge]
     plan = Plan.derive(privacy, sampling, unit, steps, earlier)
@@ -84,7 +86,7 @@ def run(options: Options) -> None:
         f"σ = {sigma:.4g} (noise_multiplier), target ε = {options.privacy.target_epsilon}, "
         f"δ = {sampling.delta(options.privacy.target_delta):.3g}",
         _cost((sigma, sampling.rate, steps), sampling.delta(privacy.target_delta)),
-        *([_total(earlier, plan, is_unit_known=cached is not None or not unit)] if earlier else []),
+        *([_total(earlier, plan, cached is not None or not unit, others)] if earlier else []),
         f"Host memory: up to {_gibibytes(sum(p.nbytes for p in model.parameters()))} of weights in each process",
         "Estimated memory per rank (modelled, for AdamW and fused attention):",
     ]
@@ -152,7 +154,7 @@ def _sizes(options: Options, sampling: Sampling, steps: int, block_size: int) ->
     tokens = (
         f"Tokens: at most {sampling.population * each:.3g} a pass, {steps * sampling.batch_size * each:.3g} in the run"
     )
-    if has_units:  # a unit may have any number of records on disk
+    if has_units or options.task.task != "causal_lm":  # a unit's records are not bounded, and other tasks have no cache
         return tokens
     disk = _gibibytes(sampling.population * (4 * block_size + 16))
     return f"{tokens}. Cache: at most {disk}, and twice that while it is prepared"
@@ -166,12 +168,13 @@ def _cost(steps: accounting.Steps, delta: float) -> str:
     )
 
 
-def _total(earlier: Ledger, plan: Plan, is_unit_known: bool) -> str:
+def _total(earlier: Ledger, plan: Plan, is_unit_known: bool, others: str) -> str:
+    """`others` says what `earlier` holds."""
     total, why_none = plan.total_at_the_end(earlier)
     if total is None:
-        return f"With the earlier runs there is no total: {why_none}."
+        return f"With {others} there is no total: {why_none}."
     condition = "" if is_unit_known else f", if this run too protects '{plan.step.unit}'"
-    return f"With the earlier runs: total ε = {rounded_up(total)}{condition}."
+    return f"With {others}: total ε = {rounded_up(total)}{condition}."
 
 
 def _gibibytes(size: float) -> str:

@@ -171,6 +171,8 @@ class TaskAssembly:
 
         is_by_text = options.task.task == "classification"
         train, validation = self._train, self._validation
+        if names and validation and self._is_public and not is_rehearsal:
+            _tell_of_absent_labels(names, validation)
         if names:
             train = examples.numbered(train, names, not is_by_text)
             validation = validation and examples.numbered(validation, names, not is_by_text)
@@ -190,9 +192,17 @@ class TaskAssembly:
         )
 
 
+def _tell_of_absent_labels(names: Mapping[str, str], public: list[Example]) -> None:
+    """A misspelt label would spend the budget without learning its class. The training rows may not be asked."""
+    present = {label for row in public for label in row["labels"]} - {""}
+    absent = [name for name in names if name not in present]
+    if absent and present - set(names):
+        say(f"no validation row has the label {', '.join(map(repr, absent))}, and some have others. Check --labels.")
+
+
 def _with_labels(public: list[Example]) -> list[Example]:
     """The others have no loss, and a batch of them would make the mean NaN."""
     kept = list(filter(examples.has_label, public))
     if len(kept) < len(public):
-        say(f"validation rows without a known answer are left out: {len(public) - len(kept):,} of {len(public):,}.")
+        say(f"{len(public) - len(kept):,} of {len(public):,} validation rows lack a text or a known answer: left out.")
     return kept or public

@@ -51,7 +51,8 @@ def figures(names: Sequence[str], matrix: Tensor, std: float = 0.0) -> dict[str,
 def public_figures(names: Sequence[str], evaluated: Any) -> dict[str, float]:
     """Trainer's `compute_metrics`, for predictions that are `guesses`."""
     matrix = confusion(torch.as_tensor(evaluated.predictions), torch.as_tensor(evaluated.label_ids), len(names))
-    return {"accuracy": matrix[0].sum().item()} | figures(names, matrix)
+    right, _, missed = matrix
+    return {"accuracy": right.sum().item(), "majority_accuracy": (right + missed).max().item()} | figures(names, matrix)
 
 
 def table(names: Sequence[str], metrics: Mapping[str, float]) -> str:

@@ -110,7 +110,7 @@ def checked(folder: Path) -> Statement:
         if changed_files(folder, stated):
             raise ValueError(f"{folder / SCHEMA_NAME} is not the one that {path} was written for. Restore the file.")
     elif not (weight_files(folder) or listed):
-        raise ValueError(f"{folder} holds no weights. Name the folder of a saved model.")
+        raise ValueError(f"{folder} holds no weights. Name the folder of a saved model, or of a checkpoint.")
     history = history_in(folder, False)
     way_out = "Its ε says nothing of them. Restore the folder as it was saved."
     if stated:

@@ -54,6 +54,11 @@ class Column:
         index = bisect.bisect(self.bins, step, key=lambda pieces: pieces[0][0]) - 1
         return len(self.values) + index, spelled(step, self.grid)
 
+    def is_beyond(self, text: str) -> bool:
+        """Whether `text` is a number or a date that is never drawn, since it lies outside the bins."""
+        step = step_of(text, self.grid) if self.grid else None
+        return step is not None and self.read(text)[1] != spelled(step, str(self.grid))
+
     def cells(self, texts: Sequence[str]) -> NDArray[np.int64]:
         cell_of = {text: self.read(text)[0] for text in set(texts)}
         return np.array([cell_of[text] for text in texts], np.int64)

@@ -1,12 +1,16 @@
 """What the user and the statement are told of the columns. It comes from the header, N and noised counts alone."""
 
 from collections.abc import Collection
+from statistics import fmean
 
 from ..data.rows import plain_name
 from ..notices import counted, rounded_up, say
 from .column import Column
 from .options import Request
 from .releases import Counts
+from .table import Table
+
+_NOTABLE_TAIL = 0.01
 
 
 def tell_of(column: Column, counts: Counts, std: float, request: Request, population: int) -> str:
@@ -17,7 +21,9 @@ def tell_of(column: Column, counts: Counts, std: float, request: Request, popula
         parts.append(f"{counted(len(ends), 'bin')} from {ends[0][0]} to {ends[-1][1]}")
     if "" in column.values:
         parts.append("missing values")
-    source = "given" if column.name in request.labels | request.ranges else "found"
+    source = "given" if column.name in request.labels else "found"
+    if column.name in request.ranges:
+        source += " within the given range"
     words = f"{column.type}, with {', '.join(parts)} ({source})"
     if (rest := population - counts[:-1].sum()) > max(3 * std * column.other**0.5, 0.01 * population):
         words += f". About {rest / population:.0%} of the units have other values, which are never drawn: see --labels"
@@ -29,6 +35,17 @@ def tell_of(column: Column, counts: Counts, std: float, request: Request, popula
         if request.text_column and not any(map(str.isalpha, "".join(column.values.values()))):
             say("a model follows words better than codes. Say what they mean, as in --labels 0=negative 1=positive.")
     return words
+
+
+def tell_of_tails(columns: Collection[Column], public: Table) -> None:
+    """Names the columns in which many validation rows lie beyond the bins, which no distance or picture shows."""
+    for column in columns:
+        share = fmean(map(column.is_beyond, public.columns[column.name]))
+        if share >= _NOTABLE_TAIL:
+            say(
+                f"{share:.1%} of the validation rows have a '{column.name}' beyond the range that is drawn, which ends "
+                "where values are too rare to show through the noise. A larger ε widens it, and --ranges may."
+            )
 
 
 def tell_left_out(header: Collection[str], request: Request, lost: Collection[str] = ()) -> dict[str, str]:

@@ -103,7 +103,8 @@ def _cells_of(column: Column, asked: Mapping[str, str]) -> dict[int, list[str]]:
         cell, value = column.read(text)
         if value is None or canonical(value) != canonical(text) or meaning not in (text, column.values.get(value)):
             known = [*list(column.values)[:20], *map(" to ".join, column.ends())]
-            raise ValueError(f"The model did not learn '{column.name}' = '{text}' with that meaning. Ask for {known}.")
+            asked_for = f"'{column.name}' = '{text}'" + ("" if meaning == text else " with that meaning")
+            raise ValueError(f"The model did not learn {asked_for}. Ask for a value within {known}.")
         cells.setdefault(cell, []).append(value)
     return cells
 

@@ -17,7 +17,7 @@ from ..recipes.assembly import sources
 from ..recipes.generation import Sampler, load_sampler
 from ..recipes.options import built, options_of, read_keys
 from ..spending import lineage, reader, writer
-from . import columns_only, copies, defaults, drawing, output, quality, shares, training
+from . import column_notes, columns_only, copies, defaults, drawing, output, quality, shares, training
 from .options import Request, SynthesisOptions
 from .schema import TableSchema
 from .table import InMemory, Table, may_have
@@ -224,7 +224,10 @@ def _given(name: str, schema: TableSchema, wanted: SynthesisOptions, data: DataO
         or (wanted.columns and set(wanted.names(learnt.text_column)) != set(learnt.names))
         or wanted.bounds() not in ({}, learnt.ranges)
     ):
-        raise ValueError(f"{name} learnt other columns or ranges. Unset text_column, label_column, columns and ranges.")
+        raise ValueError(
+            f"{name} learnt other columns or ranges. Unset text_column, label_column, columns and ranges. "
+            "To ask for rows with given values, use labels."
+        )
     return wanted.categories(wanted.label_column or learnt.label_column, names)
 
 
@@ -246,6 +249,7 @@ def _sample(
     empty, cut_off = sum(map(drawing.is_empty, samples)), sum(sample.is_cut_off for sample in samples)
     measured = None if public is None else quality.measure(made, public, schema)
     if public is not None:
+        column_notes.tell_of_tails(schema.columns, public)
         statement["statement"] = f"{statement['statement']} The validation rows are taken to be public."
     statement |= {"rows": wanted.num_samples, "empty": empty, "cut_off": cut_off, **schema.summary}
     if schema.charge:

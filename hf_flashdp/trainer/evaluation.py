@@ -81,8 +81,8 @@ class EvaluationChecks:
                     raise ValueError(
                         "Cannot evaluate: the evaluation data is the training dataset, or shares over a tenth of its "
                         "rows with it, and evaluation results are released without noise. Evaluate on other, public "
-                        "data; or set private_eval_epsilon to add noise; or, if the shared rows are public, set "
-                        "eval_data_is_public."
+                        "data; or set private_eval_epsilon to add noise; or, if the evaluation data is public and "
+                        "short rows only happen to be equal, set eval_data_is_public."
                     )
                 if shared:
                     self._say_once(FEW_SHARED)

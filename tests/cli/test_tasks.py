@@ -70,7 +70,13 @@ def test_a_classifier_learns_and_answers_with_the_given_names(capsys):
     run(f"{CLASSIFY} {EASY} --labels routine urgent=soon emergency --max_steps 20 --validation_file public.csv")
     assert answers() == ["routine", "soon", "emergency"]
     assert stored("eval_results.json")["eval_recall_soon"] == 1 and stored("privacy.json")["label_counts"] == 0
-    assert re.search(r"soon +100.0% +100.0%", capsys.readouterr().out)
+    assert re.search(r"commonest class scores 33.3%.*soon +100.0% +100.0%", capsys.readouterr().out, re.DOTALL)
+
+
+def test_a_misspelt_label_is_named_before_the_first_step(capsys):
+    run(f"{CLASSIFY} {EASY} --labels routine Urgent emergency --max_steps 1 --validation_file public.csv")
+    said = capsys.readouterr().err
+    assert said.index("no validation row has the label 'Urgent'") < said.index("N = 150")
 
 
 @pytest.mark.slow

@@ -150,6 +150,13 @@ def test_a_cap_counts_the_folders_earlier_table_which_is_kept():
     assert Path("run/_previous-1/synthesis.json").is_file()
 
 
+def test_a_tail_that_is_too_thin_to_be_drawn_is_named_from_the_public_rows(capsys):
+    public = visits(1000, seed=1).assign(age=[500] * 50 + [40] * 950)
+    synthesized(visits(), columns=["age", "ward"], validation_file=public)
+    (notice,) = [line for line in capsys.readouterr().err.splitlines() if "beyond the range" in line]
+    assert "5.0% of the validation rows have a 'age'" in notice
+
+
 def test_distances_and_the_picture_compare_with_public_rows_and_never_with_training_rows():
     real, public = visits(), visits(1000, seed=1)
     quality = synthesized(real, columns=["ward", "smoker"], validation_file=public, output_file="made.csv").quality
