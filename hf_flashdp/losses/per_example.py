@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from transformers.utils import ModelOutput
 
 from ..clipping.input_layouts import LayoutError
 from ..clipping.records import Schema, length_of
@@ -47,7 +48,7 @@ class PerExample(Objective):
         outputs, rows = model(**self._unlabelled(tape.batch.inputs)), tape.rows
         if rows == 1:
             return _one(self.function(outputs, self._labels(tape.batch.inputs)))[None]
-        leaves, structure = pytree.tree_flatten_with_path(outputs)
+        leaves, structure = _with_paths(outputs), pytree.tree_structure(outputs)
         if any(isinstance(leaf, Tensor) and (not leaf.ndim or len(leaf) % rows) for _, leaf in leaves):
             raise LayoutError("one of its outputs does not have a row per record")
         # Whatever else the model returns, such as its cache, holds the whole batch.
@@ -67,7 +68,7 @@ class PerExample(Objective):
             found.append(
                 {
                     (path, axis, key)
-                    for path, leaf in pytree.tree_leaves_with_path(run(record))
+                    for path, leaf in _with_paths(run(record))
                     for axis, size in enumerate(getattr(leaf, "shape", ()))
                     for key in _LENGTHS
                     if axis and size == length_of(record, key)
@@ -99,6 +100,11 @@ class PerExample(Objective):
             if name in given
         )
         return labels[0] if len(labels) == 1 else labels or None
+
+
+def _with_paths(outputs: object) -> list[tuple[Any, Any]]:
+    """Each leaf of a model's outputs, after its path. Older transformers give a `ModelOutput`'s fields no paths."""
+    return pytree.tree_leaves_with_path(dict(outputs) if isinstance(outputs, ModelOutput) else outputs)
 
 
 def _one(loss: object) -> Tensor:
