@@ -240,4 +240,4 @@ def test_only_a_causal_model_gets_its_padded_batches_without_a_mask(tmp_path, mo
         record["labels"] = [*record["labels"][:2], -100, *record["labels"][3:]]
     actual = clipped_sum(tmp_path, model, data, args={"gradient_accumulation_steps": 3})
     assert_same(actual, reference(model, data, 1.0))
-    assert sorted(masks) == [not is_causal, not is_causal, True]
+    assert sorted(masks[-3:]) == [not is_causal, not is_causal, True]  # on a GPU, a made-up batch goes first

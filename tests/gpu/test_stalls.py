@@ -114,6 +114,7 @@ def test_packed_documents_and_holes_in_a_mask_are_still_seen(tmp_path, cls):
     model, data = tiny("llama", use_cache=False), records((8, 8, 8, 8))
     data[0]["position_ids"] = [0, 1, 2, 3, 0, 1, 2, 3]
     data[1]["attention_mask"] = [1, 1, 0, 0, 1, 1, 1, 1]
+    data[1]["labels"] = [*data[1]["labels"][:2], -100, -100, *data[1]["labels"][4:]]  # masked positions have no label
     functions = dict(vars(transformers.masking_utils))
     assert_same(clipped_sum(tmp_path, model, data, QUICK, cls=cls), reference(model, data, 1.0))
     assert vars(transformers.masking_utils) == functions
