@@ -28,10 +28,10 @@ demo: $(INSTALLED)
 	gpus=$${CUDA_VISIBLE_DEVICES-0}; CUDA_VISIBLE_DEVICES=$${gpus%%,*} $(BIN)/python scripts/demo.py
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow and not variant"
 
 test-slow: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow or variant"
 
 # The same tests on the oldest transformers and accelerate that pyproject.toml admits, laid over the environment.
 $(OLDEST)/.ready: constraints-oldest.txt | $(READY)

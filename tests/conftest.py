@@ -12,11 +12,23 @@ torch.set_num_threads(1)  # the models are tiny, and pytest-xdist has the other 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Whole models are slow in Triton's interpreter, so `make test` keeps only the main comparison."""
+    """Keep `make test` short.
+
+    Whole models are slow in Triton's interpreter, so it has only the main comparison there. Of any other test it has
+    the first two variants, except under `data/`, whose tests are quick.
+    """
+    variants = Counter()
     for item in items:
-        is_main = "every_parameter" in item.name and "gpt2-tied-clipped" in item.name
-        if item.path.parent.name in ("batching", "clipping", "core") and "triton" in item.name and not is_main:
+        folder = item.path.parent.name
+        if "every_parameter" in item.name and "gpt2-tied-clipped" in item.name:
+            continue
+        if folder in ("batching", "clipping", "core") and "triton" in item.name:
             item.add_marker(pytest.mark.slow)
+        if folder != "data" and not item.get_closest_marker("slow"):
+            test = item.nodeid.partition("[")[0]
+            variants[test] += 1
+            if variants[test] > 2:
+                item.add_marker(pytest.mark.variant)
 
 
 @pytest.fixture(autouse=True)

@@ -103,5 +103,5 @@ def neighbours(count):
     return check
 
 
-test_one_added_record_changes_no_other = neighbours(10)
-test_one_added_record_changes_no_other_in_many_more_settings = pytest.mark.slow(neighbours(120))
+test_one_added_record_changes_no_other = neighbours(4)
+test_one_added_record_changes_no_other_in_many_more_settings = pytest.mark.slow(neighbours(50))

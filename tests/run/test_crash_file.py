@@ -33,6 +33,7 @@ def temporary(tmp_path, monkeypatch):
     crash_file._path.cache_clear()
 
 
+@pytest.mark.slow
 def test_an_abort_in_a_step_leaves_its_cause_in_the_private_file_that_was_named(tmp_path):
     environment = os.environ | {"TMPDIR": str(tmp_path)}
     command = [sys.executable, "-c", ABORTS, tmp_path / "out"]

@@ -346,6 +346,7 @@ def test_the_example_in_the_manual_learns(tmp_path, monkeypatch):
     assert right.float().mean() > 0.7 and (tmp_path / "out/privacy.json").is_file()
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one(tmp_path):
     code, output = launch(Path(__file__).with_name("worker.py"), tmp_path)
     assert code == 0, output
