@@ -21,7 +21,6 @@ from bench.pretrained import FILES, Pretrained
 from bench.workloads import Workload
 
 PAIR = ["stock", "private"]
-PEERS = ["private", "opacus-hooks", "opacus-ghost", "opake"]
 
 
 def grid(*axes):
@@ -30,7 +29,7 @@ def grid(*axes):
 
 SMOL, GPT2, BERT = "HuggingFaceTB/SmolLM2-135M", "openai-community/gpt2", "google-bert/bert-base-uncased"
 LORA = ["stock-lora", "private-lora"]
-SHORT = Pretrained("distilbert/distilgpt2", "E2E rows", 16, 4, dropout=False)
+SHORT = Pretrained("distilbert/distilgpt2", "E2E rows", 16, 4, dropout=False)  # opake turns dropout off
 HALF = "bf16" if not torch.cuda.is_available() or torch.cuda.is_bf16_supported(including_emulation=False) else "fp16"
 
 # Each suite lists (workload, contenders). Ratios are to the first contender.
@@ -42,7 +41,8 @@ SUITES = {
         (Pretrained(GPT2, "text", 1, 2, 1024, dropout=False), PAIR),
     ],
     "price": [(SHORT, [*PAIR, "same-head"])],
-    "peers": [(SHORT, PEERS)],  # opake turns dropout off, so none of them has any
+    "peers": [(SHORT, ["private", "opacus-hooks", "opacus-ghost"])],
+    "opake": [(SHORT, ["private", "opake"])],  # apart, since it does not fit beside Opacus in 24 GB
     "tasks": [
         (Pretrained(BERT, "token classification", 16, 2), PAIR),
         (Pretrained(BERT, "masked LM", 16, 2, 96), PAIR),
