@@ -115,6 +115,7 @@ def test_an_adapter_on_a_tied_and_resized_table(tmp_path, lora):
         base_in(tmp_path, "llama", tf.AutoModelForCausalLM, tie_word_embeddings=True)
     )
     model.resize_token_embeddings(model.config.vocab_size + 2)
+    model.lm_head.out_features = model.config.vocab_size  # peft reads it, and transformers 5.3 leaves it as it was
     assert_exported(tmp_path, trained(tmp_path, peft.get_peft_model(model, peft.LoraConfig("CAUSAL_LM", **lora))))
 
 
