@@ -1,6 +1,9 @@
 import os
+import random
 from collections import Counter
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 
@@ -29,6 +32,19 @@ def pytest_collection_modifyitems(items):
             variants[test] += 1
             if variants[test] > 2:
                 item.add_marker(pytest.mark.variant)
+
+
+@pytest.fixture(autouse=True)
+def same_chance_every_time(request, monkeypatch):
+    """A test gets the same secret keys whenever it runs, so it cannot fail now and then, as on an empty draw.
+
+    Keys still differ from one another, and owe nothing to `args.seed`. HF_FLASHDP_TEST_SEED picks other ones.
+    """
+    source = random.Random(request.node.nodeid + os.environ.get("HF_FLASHDP_TEST_SEED", ""))
+    monkeypatch.setattr("hf_flashdp.core.randomness.os", SimpleNamespace(urandom=source.randbytes))
+    monkeypatch.setattr("secrets.randbits", source.getrandbits)
+    for seed in (random.seed, np.random.seed, torch.manual_seed):
+        seed(source.getrandbits(32))
 
 
 @pytest.fixture(autouse=True)

@@ -122,8 +122,13 @@ def test_bad_input_spends_nothing(recipe, tmp_path, capsys, flags, words):
 
 
 @pytest.mark.slow
-def test_two_processes_share_the_canaries_and_their_coins(recipe):
-    status, output = launch("-m", "hf_flashdp", "audit", recipe, "--compare", "--num_train_epochs", "5")
+def test_two_processes_share_the_canaries_and_their_coins(recipe, tmp_path):
+    (script := tmp_path / "job.py").write_text(
+        "import os, runpy, secrets\nimport numpy.random\n"
+        "secrets.randbits = lambda _: int(os.environ['RANK'])\n"  # each would choose others, the same every time
+        "runpy.run_module('hf_flashdp', run_name='__main__')\n"
+    )
+    status, output = launch(script, "audit", recipe, "--compare", "--num_train_epochs", "5", "--insecure_seed", "0")
     private, ordinary = lower_bounds(output)
     assert status == 0 and private <= 1 and ordinary > 1.5, output
 

@@ -1,3 +1,4 @@
+import hmac
 import pickle
 import random
 
@@ -17,6 +18,12 @@ def test_a_secret_cannot_be_saved_or_printed():
     assert "kkk" not in repr(secret)
     with pytest.raises(TypeError, match="never saved"):
         pickle.dumps(secret)
+
+
+def test_the_key_comes_from_the_operating_system(monkeypatch):
+    monkeypatch.undo()  # every other test has repeatable keys
+    monkeypatch.setattr("os.urandom", lambda count: b"k" * count)
+    assert Secret().key("a") == Secret.from_seed(None).key("a") == hmac.digest(b"k" * 32, b"a", "sha256")
 
 
 def test_keys_differ_by_label_and_by_secret():

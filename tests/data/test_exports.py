@@ -91,7 +91,7 @@ def test_sparks_quotes_are_read_without_a_flag(tmp_path, separator):
     assert [each.content for each in found] == notes and "--quoting backslash" in "".join(found.reading.notices)
 
 
-@settings(max_examples=200, deadline=None)
+@settings(max_examples=200, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.text('a\\",\n ', max_size=8).map("a{}".format), min_size=1, max_size=4))
 def test_any_text_survives_sparks_quoting(tmp_path_factory, notes):
     content = as_spark((str(n), note, note) for n, note in enumerate(notes))

@@ -159,7 +159,8 @@ def test_no_mark_reaches_any_output_or_file(tmp_path, everything, name):
 
 
 def test_the_marks_are_found_once_raw_metrics_lift_the_scope(tmp_path, everything):
-    make_trainer(tmp_path, loud(tiny()), tokens(), {"log_raw_train_metrics": True}, data_collator=loud_collator).train()
+    rows = tokens().select(range(4))  # as many as the batch, so that the draw is never empty
+    make_trainer(tmp_path, loud(tiny()), rows, {"log_raw_train_metrics": True}, data_collator=loud_collator).train()
     assert MARK in everything()
 
 
