@@ -75,10 +75,17 @@ def export(folder: Path, out: Path, dtype: str | None) -> PrivacyReport:
 def _load(folder: Path, dtype: str | None) -> nn.Module:
     """As the class that was saved. An adapter of an earlier release has only its task to tell that by."""
     name, folders = str(folder), adapters.folders_of(str(folder))
+    saved_as, *_ = storage.load(folder / "config.json").get("architectures") or [""]
+    if not (folders or hasattr(transformers, saved_as)):
+        raise ValueError(
+            f"{folder} holds neither an adapter nor one of transformers' own models, so it cannot be loaded here. "
+            "If it is a checkpoint of a PrivateRun, resume it, call save_model, and export that. A model of your "
+            "own class needs no export: hand over the folder that save_model wrote, with the class's code."
+        )
     config = models.load_config(ModelOptions(model_name_or_path=name))
     with models.loading("adapter" if folders else "model", name):
         if not folders:
-            return models.load_base(getattr(transformers, config.architectures[0]), name, config, dtype or "auto")
+            return models.load_base(getattr(transformers, saved_as), name, config, dtype or "auto")
         stored, extras = storage.load(folder / "adapter_config.json"), adapters.Extras.beside(name)
         kind = extras.facts["class"] if extras else (stored.get("auto_mapping") or {}).get("base_model_class")
         by_task = "AutoModel" + card.TASK_CLASSES.get(stored.get("task_type", ""), "")

@@ -1,9 +1,10 @@
-"""The parts of Trainer's checkpoints that a private run reads or copies."""
+"""The parts of Trainer's checkpoints that a private run reads, writes or copies."""
 
 import shutil
 from pathlib import Path
 
-from transformers import TrainerState
+import torch
+from transformers import PreTrainedModel, TrainerState
 from transformers.trainer import TRAINER_STATE_NAME
 
 from ..core.ledger import Ledger
@@ -29,6 +30,17 @@ def is_own(checkpoint: Path, ledger: Ledger) -> bool:
     A reused output_dir may hold another run's, for a step that this run evaluated and did not save.
     """
     return not ledger.own_ids.isdisjoint(reader.history_in(checkpoint, checks_weights=False).by_id)
+
+
+def untied_weights(model: torch.nn.Module) -> dict[str, torch.Tensor] | None:
+    """A copy of a plain module's weights, or None for a model that saves itself.
+
+    Trainer cannot save a plain module whose weights are tied, and would find that out only once ε is spent.
+    """
+    if isinstance(model, PreTrainedModel) or hasattr(model, "peft_config"):
+        return None
+    weights = model.state_dict().items()
+    return {name: weight.to("cpu", copy=True, memory_format=torch.contiguous_format) for name, weight in weights}
 
 
 def copy_model(checkpoint: Path, folder: Path) -> None:

@@ -554,7 +554,7 @@ class DPTrainer(Trainer):
 
         def write(draft: Path) -> None:
             with self._users_accumulation():
-                self._save(str(draft), state_dict=whole)
+                self._save(str(draft), state_dict=checkpoints.untied_weights(model) if whole is None else whole)
             if is_in_parts:
                 (draft / SAFE_WEIGHTS_NAME).unlink(missing_ok=True)  # it holds no weights
 

@@ -9,6 +9,7 @@ import torch
 import transformers as tf
 from safetensors.torch import load_file
 
+from hf_flashdp import PrivacyArguments, PrivateRun
 from hf_flashdp.cli import main
 from hf_flashdp.recipes import models
 from hf_flashdp.spending import reader
@@ -202,3 +203,31 @@ def test_a_weight_that_the_base_lacks_comes_back_on_resuming_and_without_extras_
     torch.testing.assert_close(*(logits(model.eval()) for model in models))
     model.save_pretrained(tmp_path / "run")
     assert export(tmp_path) == 2 and "'bert.pooler.dense.weight' is neither" in capsys.readouterr().err
+
+
+class OwnClass(tf.GPT2LMHeadModel):
+    pass
+
+
+def test_a_model_of_ones_own_class_is_handed_over_as_it_was_saved(tmp_path, capsys):
+    model = trained(tmp_path, OwnClass(tiny().config))
+    assert export(tmp_path) == 2 and "needs no export" in capsys.readouterr().err and not (tmp_path / "out").exists()
+    assert main(["report", str(tmp_path / "run")]) == 0
+    assert torch.equal(OwnClass.from_pretrained(tmp_path / "run").lm_head.weight, model.lm_head.weight.cpu())
+
+
+def test_a_loops_checkpoint_is_exported_by_way_of_a_saved_model(tmp_path, capsys):
+    def run(model, **more):
+        rows = [{key: torch.tensor(value) for key, value in row.items()} for row in records()]
+        privacy = PrivacyArguments(noise_multiplier=1.0)
+        return PrivateRun(model, rows, privacy, batch_size=4, steps=1, output_dir=tmp_path / "run", **more)
+
+    with run(model := tiny()) as first:
+        for _ in first:
+            torch.optim.SGD(model.parameters(), 0.1).step()
+            checkpoint = first.save_checkpoint()
+    assert main(["export", str(checkpoint), str(tmp_path / "out")]) == 2 and "resume it" in capsys.readouterr().err
+    run(tiny(), resume_from_checkpoint=checkpoint).save_model()
+    assert export(tmp_path) == 0
+    assert torch.equal(tf.GPT2LMHeadModel.from_pretrained(tmp_path / "out").lm_head.weight, model.lm_head.weight)
+    assert reader.checked(tmp_path / "out").figures.total_epsilon == first.privacy_report().total_epsilon
