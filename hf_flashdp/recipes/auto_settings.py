@@ -16,6 +16,7 @@ from .tasks import TASKS
 # Both are of N × ε, which measures how much can be learnt through the noise.
 _ENOUGH_FOR_A_CLASS = 5_000  # with less for each class, only the head trains
 _RANKS = {16: 40_000, 8: 10_000, 4: 0}  # of an adapter that writes text, with the least for each
+_DRAWS_FOR_AN_ADAPTER = 50_000  # in a shorter run, a classifier's head learns too little at an adapter's rate
 
 
 def choices(
@@ -26,7 +27,7 @@ def choices(
         return {}
     task = TASKS[options.task.task]
     epsilon = settings.epsilon_of(options.privacy)
-    trains, chosen = _what_trains(options, config, population * epsilon, classes, is_sharded)
+    trains, chosen = _what_trains(options, config, population, classes, is_sharded)
     chosen["per_sample_max_grad_norm"] = 0.1
     if task.has_classes and trains == "adapter" and not is_sharded:
         chosen["clipping"] = "flat"  # equal bounds would leave the new head no more than any one adapter
@@ -41,10 +42,11 @@ def choices(
 
 
 def _what_trains(
-    options: Options, config: PreTrainedConfig, signal: float, classes: int, is_sharded: bool
+    options: Options, config: PreTrainedConfig, population: int, classes: int, is_sharded: bool
 ) -> tuple[Literal["head", "adapter", "all"], dict[str, Any]]:
     model, task = options.model, options.task.task
     name = model.model_name_or_path
+    signal = population * settings.epsilon_of(options.privacy)
     if model.lora_target_modules == heads.HEAD_ALONE:
         return "head", {}
     if model.lora_r or adapters.folders_of(name):
@@ -54,8 +56,9 @@ def _what_trains(
     if not TASKS[task].has_classes:
         return "adapter", {"lora_r": next(rank for rank, least in _RANKS.items() if signal >= least), "lora_alpha": 32}
     is_scarce = signal / classes < _ENOUGH_FOR_A_CLASS
+    is_short = settings.draws_for(population, options.training) < _DRAWS_FOR_AN_ADAPTER
     wants_adapter = options.given & {"lora_alpha", "lora_target_modules"}
-    if is_scarce and not wants_adapter and heads.can_read_the_mean(task, config, name, is_sharded):
+    if (is_scarce or is_short) and not wants_adapter and heads.can_read_the_mean(task, config, name, is_sharded):
         return "head", {"lora_target_modules": heads.HEAD_ALONE}
     return "adapter", {"lora_r": 8}
 

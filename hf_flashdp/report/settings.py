@@ -44,6 +44,18 @@ def batch_for(population: int, epochs: float) -> int:
     return _power_of_two(2 * math.sqrt(population * epochs), population)
 
 
+def draws_for(population: int, given: Mapping[str, Any]) -> float:
+    """Return about how many units the run will draw in all, at the automatic batch size."""
+    if (steps := given.get("max_steps", -1)) > 0:
+        return steps * _batch_for_steps(population, steps)
+    return population * given.get("num_train_epochs", epochs_for(population))
+
+
+def _batch_for_steps(population: int, steps: int) -> int:
+    """`batch_for`, solved for a number of steps."""
+    return _power_of_two(min(4 * steps, 1024), population)
+
+
 def _power_of_two(size: float, most: int) -> int:
     return 2 ** min(round(math.log2(max(1, size))), int(math.log2(most)))
 
@@ -51,8 +63,9 @@ def _power_of_two(size: float, most: int) -> int:
 def rate_for(learner: Learner, steps: int, epsilon: float) -> float:
     """AdamW's first rate, from which it falls to zero in a straight line."""
     rate = _RATES[learner.trains] * min(1, epsilon / USUAL_EPSILON) ** 0.25
-    # Noise moves a weight by about rate × √steps. A short run can afford a higher rate, but only a head gains by it.
-    rate *= math.sqrt(_USUAL_STEPS / max(steps, 32 if learner.trains == "head" else _USUAL_STEPS))
+    # Noise moves a weight by about rate × √steps. A short run can afford a higher rate, and a new head needs it.
+    needs_it = learner.trains == "head" or (learner.trains == "adapter" and learner.is_classifier)
+    rate *= math.sqrt(_USUAL_STEPS / max(steps, 32 if needs_it else _USUAL_STEPS))
     if learner.trains != "head":
         rate *= math.sqrt(_USUAL_PARAMETERS / max(learner.parameters, _USUAL_PARAMETERS))
         rate *= 0.5 if learner.is_classifier else 1
@@ -67,7 +80,7 @@ def training_settings(
     max_steps = given.get("max_steps", -1)
     epochs = given.get("num_train_epochs", epochs_for(population))
     if max_steps > 0:
-        batch = _power_of_two(min(4 * max_steps, 1024), population)  # `batch_for`, solved for the steps
+        batch = _batch_for_steps(population, max_steps)
     elif epochs > 0:
         batch = batch_for(population, epochs)
         chosen["num_train_epochs"] = epochs

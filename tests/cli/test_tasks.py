@@ -73,6 +73,22 @@ def test_a_classifier_learns_and_answers_with_the_given_names(capsys):
     assert re.search(r"commonest class scores 33.3%.*soon +100.0% +100.0%", capsys.readouterr().out, re.DOTALL)
 
 
+@pytest.mark.parametrize(
+    ("run_keys", "trains"),
+    [
+        ("--num_records 10000 --target_epsilon 8 --num_train_epochs 1", "--lora_target_modules none"),
+        ("--num_records 67349 --target_epsilon 3 --num_train_epochs 1", "--lora_r 8"),
+        ("--num_records 67349 --target_epsilon 3 --max_steps 40", "--lora_target_modules none"),
+        ("--num_records 67349 --target_epsilon 3 --max_steps 132", "--lora_r 8"),
+        ("--num_records 5000 --target_epsilon 1 --num_train_epochs 10", "--lora_target_modules none"),
+    ],
+)
+def test_a_classifier_gets_an_adapter_only_with_enough_data_and_time(capsys, run_keys, trains):
+    """On SST-2, an adapter scored no better than chance after one epoch of 10,000 rows. The last layer scored 77%."""
+    run(f"{CLASSIFY} {PLACES} --labels routine urgent --dry_run {run_keys}")
+    assert f"auto_settings chose {trains} " in capsys.readouterr().err
+
+
 def test_a_misspelt_label_is_named_before_the_first_step(capsys):
     run(f"{CLASSIFY} {EASY} --labels routine Urgent emergency --max_steps 1 --validation_file public.csv")
     said = capsys.readouterr().err

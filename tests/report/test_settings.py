@@ -66,3 +66,9 @@ def test_budget_suggests_the_same_batch(capsys):
 def test_bad_quantities_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         recommended_settings(MODEL, **{"num_records": 10, "target_epsilon": 1} | bad)
+
+
+def test_a_classifier_with_an_adapter_gets_a_higher_rate_for_a_short_run():
+    adapted = get_peft_model(tiny("bert", AutoModelForSequenceClassification), LoraConfig(task_type="SEQ_CLS"))
+    short, usual = (recommended_settings(adapted, num_records=10**5, target_epsilon=8, max_steps=n) for n in (32, 128))
+    assert (short["learning_rate"], usual["learning_rate"]) == (8e-3, 4e-3)
