@@ -9,7 +9,6 @@ That bound is about half of the claim, so it misses smaller faults. The same run
 `mechanism_tests`, which know which canaries each step drew.
 """
 
-import secrets
 import tempfile
 from typing import NamedTuple
 
@@ -89,7 +88,7 @@ def lower_bound(scores: np.ndarray, is_member: np.ndarray, delta: float, confide
 
 
 def attack(privacy: PrivacyArguments, canaries: int, steps: int, sampling_rate: float, confidence: float) -> Outcome:
-    is_member = np.random.default_rng(secrets.randbits(128)).permutation(canaries) < canaries // 2
+    is_member = np.random.default_rng().permutation(canaries) < canaries // 2
     members = np.flatnonzero(is_member).tolist()
     batch = max(1, round(sampling_rate * len(members)))
     model, witness = CanaryModel(canaries), Witness(steps, canaries)
