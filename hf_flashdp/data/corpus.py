@@ -31,7 +31,7 @@ from .sources import Source
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
 
-_CACHE_VERSION = 8
+_CACHE_VERSION = 9
 # Options that do not change the records of a given source and tokenizer.
 _NOT_IN_KEY = (
     *("train_file", "dataset_name", "dataset_config_name", "streaming", "max_train_samples", "max_eval_samples"),

@@ -68,6 +68,17 @@ def test_a_null_partition_is_no_unit_and_a_partition_that_is_not_named_is_not_re
     assert documents(tmp_path / "other")[0].prompt == "do"
 
 
+@pytest.mark.parametrize("format", ["parquet", "arrow"])
+def test_whether_a_blank_row_is_read_does_not_depend_on_the_rows_beside_it(tmp_path, format):
+    """A folder's column fills in a row that is blank in its file. One more note must add one record, not its batch."""
+    counts = []
+    for name, notes in (("without", []), ("with", ["one more"])):
+        table = pyarrow.table({"text": ["a", *[None, ""] * 20, *notes], "ward": ["x", *["y"] * (40 + len(notes))]})
+        dataset.write_dataset(table, tmp_path / name, format=format, partitioning=["ward"], partitioning_flavor="hive")
+        counts.append(len(documents(tmp_path / name, prompt_column="text", completion_column="ward")))
+    assert counts == [1, 2]
+
+
 def test_a_files_own_column_comes_before_its_folders(tmp_path):
     path = write(tmp_path / "user=all/a.csv", "text,user\nx,1\ny,2\n")
     assert len({each.unit for each in documents(path, "user")}) == 2

@@ -73,6 +73,7 @@ def _used(file: File, names: list[str], reading: Reading) -> list[str]:
 
 
 def _rows(file: File, batches: Iterable["RecordBatch"], names: list[str], reading: Reading) -> Iterator[Row]:
+    """Each blank row is left out, alone or with its whole batch: no row may decide whether another is read."""
     import numpy
     import pyarrow
 
@@ -91,6 +92,9 @@ def _rows(file: File, batches: Iterable["RecordBatch"], names: list[str], readin
                 raise too_long(f"{file.label}, row {number + 1},")
             for values in part.to_pylist():
                 number += 1
+                if all(value in (None, "") for value in values.values()):
+                    reading.counts["rows left out: blank"] += 1
+                    continue
                 values |= {name: numpy.float32(values[name]) for name in narrow if values[name] is not None}
                 yield Row(f"{file.label}, row {number},", unread | as_written(values))
 
