@@ -39,6 +39,10 @@ class Reading:
     optional: Collection[str] = ()  # other columns that are read where they exist
     may_quote: bool = False
     named: Collection[str] = ()  # the columns that the user asked for by name
+    flags: str = (  # those that name columns, for a message
+        "--text_column, --label_column, --prompt_column and --completion_column, --messages_column or "
+        "--privacy_unit_column"
+    )
     facts: dict[str, str] = field(default_factory=dict)
     notices: set[str] = field(default_factory=set)
     counts: Counter[str] = field(default_factory=Counter)  # of what is left out or cut. They are raw data.
@@ -67,8 +71,7 @@ class Reading:
         found = f"Its columns are {columns}.{suggestion(name, columns)}"
         return ValueError(
             f"{where} has no column '{name}'. {found if self.may_quote else '`hf-flashdp inspect` lists what it has.'} "
-            "Give it a header if it has none, or name its columns with --text_column, --label_column, "
-            "--prompt_column and --completion_column, --messages_column or --privacy_unit_column."
+            f"Give it a header if it has none, or name its columns with {self.flags}."
         )
 
     def no_header(self, where: str, names: Collection[object]) -> ValueError:

@@ -12,7 +12,7 @@ from transformers import HfArgumentParser, TrainingArguments
 
 from ..arguments import PrivacyArguments, option
 from ..data.options import DataOptions
-from ..notices import suggestion
+from ..notices import say, suggestion
 from ..spending.storage import LEDGER_NAME
 from . import bundled, usage
 from .parsing import Parser, as_choice, whole_number, with_escapes
@@ -152,6 +152,9 @@ def read_keys(
         raise ValueError(f"Unexpected argument {unknown[0]!r}. The recipe comes first, then --key value pairs.")
     if unknown:
         raise ValueError(f"Unknown flag {unknown[0]}.{_hint(unknown[0].lstrip('-').split('=')[0], actions)}")
+    for key, value in vars(namespace).items():
+        if isinstance(value, list) and sum(each.split("=")[0] in actions[key].option_strings for each in argv) > 1:
+            say(f"only the last --{key} counts. To give several values, put them all after one --{key}.")
     flags, values = vars(namespace) | dict(given or {}), {}
     for key in flags.keys() - actions.keys():
         raise ValueError(f"Unknown key '{key}'.{_hint(key, actions)}")

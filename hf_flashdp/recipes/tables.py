@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..notices import say
+
 Rows = Iterable[Mapping[str, object]]
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -21,6 +23,8 @@ def writer_for(name: Path, schema: Any = None) -> Callable[[Path, Rows], None]:
         ".tsv": partial(_delimited, separator="\t"),
         **dict.fromkeys((".parquet", ".parq", ".pq"), partial(_parquet, schema=schema)),
     }
+    if name.suffix.lower() not in (*writers, "", ".json", ".jsonl", ".ndjson"):
+        say(f"{name} is written as plain JSON Lines. For another format, end its name in .csv, .tsv or .parquet.")
     return writers.get(name.suffix.lower(), _json_lines)
 
 

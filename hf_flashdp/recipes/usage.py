@@ -61,6 +61,7 @@ def text(actions: Mapping[str, argparse.Action], classes: Sequence[type], comman
         keys = ["model_name_or_path", "config_name", "model_type", "tokenizer_name", "privacy_unit_column"]
         return "\n".join([_PREPARE, *_entries(actions[key] for key in (*keys, "max_records_per_unit", *data))])
     if command == "synthesize":
+        actions["seed"].help = "Repeats the same rows. The default is a fresh draw. It has no bearing on the guarantee."
         groups = {command: list(itertools.chain(*own)), **groups}
         if not is_complete:
             return "\n".join([_SYNTHESIZE, *_entries(actions[key] for key in groups[command])])

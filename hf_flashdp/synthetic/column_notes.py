@@ -20,13 +20,15 @@ def tell_of(column: Column, counts: Counts, std: float, request: Request, popula
     if ends := column.ends():
         parts.append(f"{counted(len(ends), 'bin')} from {ends[0][0]} to {ends[-1][1]}")
     if "" in column.values:
-        parts.append("missing values")
+        missing = counts[list(column.values).index("")] / population
+        parts.append(f"about {min(max(missing, 0), 1):.0%} missing")
     source = "given" if column.name in request.labels else "found"
     if column.name in request.ranges:
         source += " within the given range"
     words = f"{column.type}, with {', '.join(parts)} ({source})"
     if (rest := population - counts[:-1].sum()) > max(3 * std * column.other**0.5, 0.01 * population):
         words += f". About {rest / population:.0%} of the units have other values, which are never drawn: see --labels"
+        words += "" if column.name in request.labels else ", or write numbers as 1234.5 and dates as 2024-12-31"
     say(f"'{column.name}' is read as {words}.")
 
     if column.name == request.label_column:
@@ -53,7 +55,7 @@ def tell_left_out(header: Collection[str], request: Request, lost: Collection[st
     named = {plain_name(name) for name in (request.text_column or "", *request.names)}
     reasons = {
         "not named in columns": [name for name in header if plain_name(name) not in named],
-        "no value is common enough to be shown: see --labels and --ranges": lost,
+        "no value is common enough to be shown, or fits its range: see --labels, --ranges and --text_column": lost,
     }
     for reason, names in reasons.items():
         if names:

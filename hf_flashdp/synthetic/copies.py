@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 from ..notices import say
 from ..trainer.overlap import FEW_SHARED, Overlap, Shared
@@ -28,12 +29,18 @@ def refuse_training_rows(public: Table | None, private: Table | None, are_shared
 
 
 def _shared_rows(public: Table, private: Table) -> Shared:
+    """Whole rows show a copy best. The chosen columns also show one that was saved with other columns."""
+    chosen = (Counter(zip(*table.columns.values(), strict=True)) for table in (public, private))
+    whole = (Counter(table.digests) for table in (public, private))
+    return Shared.MANY if _is_beyond_chance(*chosen) or _is_beyond_chance(*whole) else Shared.NONE
+
+
+def _is_beyond_chance(ours: Counter[Any], theirs: Counter[Any]) -> bool:
     """Rows without a text can be equal by chance, about as often as a training row equals another."""
-    ours, theirs = (Counter(zip(*table.columns.values(), strict=True)) for table in (public, private))
     found = sum(count for row, count in ours.items() if row in theirs) / ours.total()
     by_chance = sum(count for count in theirs.values() if count > 1) / max(1, theirs.total())
     error = 3 * (by_chance * (1 - by_chance) / ours.total()) ** 0.5
-    return Shared.MANY if found > by_chance + error + 0.1 else Shared.NONE
+    return found > by_chance + error + 0.1
 
 
 def count(samples: Sequence[str], originals: Iterable[str]) -> int:

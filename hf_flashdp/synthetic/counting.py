@@ -33,7 +33,7 @@ def count(table: Table, request: Request, voters: Units, charge: Charge, secret:
         raise ValueError(
             f"No value of '{request.label_column or lost[0]}' is common enough to be shown: that takes about "
             f"{releases.threshold_for('values', len(common)):.0f} units. Name its categories with --labels, or its "
-            f"bounds with --ranges. {spent}"
+            f"bounds with --ranges, which must be of its values' kind: numbers, or ISO 8601 dates. {spent}"
         )
     if "one-way" in releases.shares:
         cells = [column.cells(votes[column.name]) for column in columns]

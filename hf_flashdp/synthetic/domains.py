@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -20,6 +21,7 @@ _MOST_SPIKES = 20  # of more common values than this, only those with `_SPIKE_SH
 _SPIKE_SHARE = 0.05
 _MOST_CHARACTERS = 64  # of a category in the model's form, which must leave room for the text
 _TYPE_SHARE = 0.9  # of the values that are not missing must be numbers, or dates, for the column to be such
+_CODE = re.compile(r"0\d+")
 
 
 def find(
@@ -33,7 +35,7 @@ def find(
     if request.label_column in unknown:  # a blank label is no label
         unknown[request.label_column] = list(filter(None, unknown[request.label_column]))
     common = releases.common("values", unknown)
-    forms = releases.common("forms", {name: (parse(text)[0] for text in votes[name]) for name in request.untyped})
+    forms = releases.common("forms", {name: map(_form, votes[name]) for name in request.untyped})
 
     columns = {}
     for name in votes:
@@ -59,16 +61,28 @@ def find(
     for name, column in columns.items():
         column = dataclasses.replace(column, bins=_bins(pieces[name]) if name in pieces else [])
         extremes = [*column.values, *itertools.chain(*column.ends())]
-        if extremes:
+        if any(extremes) and not _misses_its_range(forms.get(name, {}), column):
             found.append(dataclasses.replace(column, type=type_for(extremes, stored.get(name), column.grid)))
     return found, common
 
 
+def _form(text: str) -> str:
+    """Digits with a leading zero are counted apart from other text: they show that their column holds codes."""
+    return "code" if _CODE.fullmatch(text) else parse(text)[0]
+
+
+def _misses_its_range(forms: Mapping[str, int], column: Column) -> bool:
+    """Whether the common values are of another kind than the given range, as text is beside a range of dates."""
+    kinds = set(map(family, forms)) - {"missing"}
+    return bool(column.grid and kinds and family(column.grid) not in kinds)
+
+
 def _grid(forms: Mapping[str, int], bounds: Sequence[str], stored: str | None) -> str | None:
-    """None for a column of categories. Digits that a file stores as text are codes, unless they are given a range."""
+    """None for a column of categories. Digits that are stored as text or padded are codes, unless given a range."""
     given = [parse(bound)[0] for bound in bounds]
+    holds_codes = stored == "string" or "code" in forms
     present = sum(count for form, count in forms.items() if form != "missing")
-    for kind in [family(given[0])] if given else ["date"] if stored == "string" else ["date", "number"]:
+    for kind in [family(given[0])] if given else ["date"] if holds_codes else ["date", "number"]:
         own = [form for form in forms if family(form) == kind]
         if given or sum(forms[form] for form in own) > _TYPE_SHARE * present:
             return finest([*given, *own])

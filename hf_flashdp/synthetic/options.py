@@ -102,9 +102,10 @@ class SynthesisOptions(SamplingOptions):
         if by_column and all(name in names and values not in ([""], None) for name, values in by_column.items()):
             return {name: _meanings(values, is_split=True) for name, values in by_column.items()}
         if not label_column:
+            odd = [name for name, values in by_column.items() if name not in names or values in ([""], None)]
             raise ValueError(
-                "labels is set, but label_column is not. Name the column that holds them, or give each as "
-                "COLUMN=VALUE, for one of the table's columns."
+                f"labels is set, but label_column is not, and {odd} are no columns with a value. Name the column that "
+                f"holds the labels, or give each as COLUMN=VALUE, with spaces between, for one of {list(names)}."
             )
         return {label_column: _meanings(labels)}
 

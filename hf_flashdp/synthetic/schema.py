@@ -102,9 +102,11 @@ def _cells_of(column: Column, asked: Mapping[str, str]) -> dict[int, list[str]]:
     for text, meaning in asked.items():
         cell, value = column.read(text)
         if value is None or canonical(value) != canonical(text) or meaning not in (text, column.values.get(value)):
-            known = [*list(column.values)[:20], *map(" to ".join, column.ends())]
+            known = [f"one of {values[:20]}"] if (values := list(filter(None, column.values))) else []
+            if ends := column.ends():
+                known.append(f"a single value from {ends[0][0]} to {ends[-1][1]}, with no more digits than those")
             asked_for = f"'{column.name}' = '{text}'" + ("" if meaning == text else " with that meaning")
-            raise ValueError(f"The model did not learn {asked_for}. Ask for a value within {known}.")
+            raise ValueError(f"The model did not learn {asked_for}. Ask for {', or '.join(known)}.")
         cells.setdefault(cell, []).append(value)
     return cells
 

@@ -252,6 +252,8 @@ def _sample(
         column_notes.tell_of_tails(schema.columns, public)
         statement["statement"] = f"{statement['statement']} The validation rows are taken to be public."
     statement |= {"rows": wanted.num_samples, "empty": empty, "cut_off": cut_off, **schema.summary}
+    if given:
+        statement["given_values"] = {column: list(labels) for column, labels in given.items()}
     if schema.charge:
         history = lineage.history_of(name, sampler.model) if sampler else reader.history_in(Path(name))
         statement |= shares.parts(schema.charge, history)

@@ -11,12 +11,14 @@ from pyarrow import parquet
 
 from ..core.identity import UnknownUnitError, unit_key
 from ..core.units import Units
-from ..data.cells import text_in
+from ..data.cells import is_blank, text_in
 from ..data.options import DataOptions
 from ..data.rows import Reading, Row, find_column, plain_name
 from ..data.sources import Source
 from ..notices import say_of_data
 from .options import Request
+
+_FLAGS = "--columns, --text_column, --label_column or --privacy_unit_column"
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Table:
     units: list[int]
     header: list[str] = field(default_factory=list)  # all the file's columns, if it declares them
     types: dict[str, str] = field(default_factory=dict)  # of storage, likewise
+    digests: list[int] = field(default_factory=list)  # of each row, with any other columns that the file's reader gives
 
     @classmethod
     def read(
@@ -65,13 +68,14 @@ class Table:
         limit: int | None,
         unit_column: str | None = None,
     ) -> "Table":
-        """Rows with nothing in these columns are left out, and so is a label without its text."""
+        """A wholly blank row is left out. Without `columns`, so is a row that has no text."""
         names, text_column = request.names, request.text_column
         wanted = [*filter(None, [text_column]), *names]
         named = [*wanted, *filter(None, [unit_column])]
-        reading = Reading(data, [tuple(wanted)], named, named=named)
+        reading = Reading(data, [tuple(wanted)], named, named=named, flags=_FLAGS)
         header: dict[str, None] = {}
         seen: set[str] = set()
+        digests: list[int] = []
 
         def records() -> Iterator[tuple[list[str], int]]:
             for number, row in enumerate(source.rows(reading)):
@@ -79,7 +83,8 @@ class Table:
                 seen.update(found)
                 header.update(dict.fromkeys(() if header else row.values))
                 cells = [text_in(row, found[name]).strip() if name in found else "" for name in wanted]
-                if any(cells if request.has_columns else cells[:1]):
+                if cells[0] or (request.has_columns and not all(map(is_blank, row.values.values()))):
+                    digests.append(hash(tuple(map(str, row.values.values()))))
                     yield cells, _unit(row, unit_column, reading) if unit_column else number
 
         rows = list(itertools.islice(records(), limit))
@@ -94,7 +99,8 @@ class Table:
         is_declared = "JSON" not in reading.facts["format"]  # the keys of a JSON row, and their order, are data
         types = _stored_types(source, reading.facts["format"])
         types = {name: types[plain_name(name)] for name in names if plain_name(name) in types}
-        return cls(texts, columns, [unit for _, unit in rows], list(filter(None, header)) * is_declared, types)
+        units = [unit for _, unit in rows]
+        return cls(texts, columns, units, list(filter(None, header)) * is_declared, types, digests)
 
     def voters(self, unit_column: str | None) -> Units:
         """The privacy units, each of which gives one row at random."""
@@ -106,7 +112,7 @@ class Table:
 
 def may_have(source: Source, data: DataOptions, name: str, beside: list[str]) -> bool:
     """Whether the header has this column. JSON has no header, and none of its rows may decide that."""
-    reading = Reading(data, [tuple(beside)], [name], named=beside)
+    reading = Reading(data, [tuple(beside)], [name], named=beside, flags=_FLAGS)
     first = next(source.rows(reading), None)
     return first is None or "JSON" in reading.facts["format"] or find_column(first, name) is not None
 

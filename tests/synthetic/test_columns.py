@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -125,9 +126,11 @@ def test_a_finished_table_gives_more_rows_with_given_values_at_no_cost(capsys):
     young = hf_flashdp.synthesize(model_name_or_path="run", labels={"age": [25]}, num_samples=200)
     assert {row["age"] for row in young.rows} == {25} and sum(row["ward"] == "north" for row in young.rows) < 30
     assert north.statement["total_epsilon"] == pytest.approx(stated) and main(["report", "run"]) == 0
-    for labels in (["ward=west"], ["age=500"]):
-        with pytest.raises(ValueError, match="did not learn"):
-            hf_flashdp.synthesize(model_name_or_path="run", labels=labels)
+    assert north.statement["given_values"] == {"ward": ["north"]}
+    for label, advice in (("ward=west", "one of .*'north'"), ("age=500", r"a single value from \d+ to \d+,")):
+        with pytest.raises(ValueError, match=f"did not learn.*{advice}"):
+            hf_flashdp.synthesize(model_name_or_path="run", labels=[label])
+    assert main(["export", "run", "out"]) == 2 and "needs no export" in capsys.readouterr().err
 
     path = Path("run/synthesis.json")
     path.write_text(path.read_text().replace("north", "upper"))
@@ -136,6 +139,39 @@ def test_a_finished_table_gives_more_rows_with_given_values_at_no_cost(capsys):
     path.write_text('{"format_version": 3}')
     with pytest.raises(ValueError, match="newer"):
         hf_flashdp.synthesize(model_name_or_path="run")
+
+
+def test_a_repeated_flag_and_a_format_that_is_not_written_get_notices(capsys):
+    flags = ["--labels", "age=25", "--labels", "ward=north", "--output_file", "made.xlsx"]
+    assert main(["synthesize", "--model_name_or_path", str(FORMAT_2), *flags]) == 0
+    told = capsys.readouterr().err
+    assert "only the last --labels counts" in told and "made.xlsx is written as plain JSON Lines" in told
+    assert set(pandas.read_json("made.xlsx", lines=True).ward) == {"north"}
+
+
+def test_a_row_that_lacks_only_the_chosen_values_counts_as_missing(capsys):
+    visits().to_csv("visits.csv", index=False)
+    made = pandas.DataFrame(synthesized("visits.csv", columns=["cost"]).rows)
+    assert made.cost.isna().mean() == pytest.approx(0.2, abs=0.04)
+    assert re.search(r"about (19|20|21)% missing", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(("padded", "is_code"), [(150, True), (1, False)])
+def test_leading_zeros_make_a_column_of_codes_once_they_show_through_the_noise(padded, is_code):
+    codes = ["02134"] * padded + ["10001", "94110"] * 1400
+    pandas.DataFrame({"zip": codes}).to_csv("codes.csv", index=False)
+    made = {row["zip"] for row in synthesized("codes.csv", columns=["zip"]).rows}
+    assert made == ({"02134", "10001", "94110"} if is_code else {10001, 94110})
+
+
+def test_a_column_that_would_be_all_blank_is_left_out():
+    real = visits()
+    real["room"] = real.id.where(real.smoker)
+    real["local"] = [day.strftime("%m/%d/%Y") for day in real.seen]
+    ranges = ["seen=2024:2025", "local=2024-01-01:2024-12-31", "age=0:110"]
+    made = synthesized(real, columns=["age", "room", "seen", "local"], ranges=ranges)
+    assert list(made.rows[0]) == ["age"]
+    assert all("fits its range" in made.statement["left_out"][name] for name in ("room", "seen", "local"))
 
 
 def test_a_cap_counts_the_folders_earlier_table_which_is_kept():
@@ -170,7 +206,9 @@ def test_distances_and_the_picture_compare_with_public_rows_and_never_with_train
     assert quality.two_way_distance == pytest.approx(distance("ward", "smoker")) and "Two-way" in str(quality)
     assert Path("made.csv.columns.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(ValueError, match="shares over a tenth"):
-        synthesized(real, columns=["age", "cost", "seen"], validation_file=real.sample(300))
+        synthesized(real, columns=["age", "cost", "seen"], validation_file=real.sample(300).drop(columns="id"))
+    with pytest.raises(ValueError, match="shares over a tenth"):  # in these columns alone, all rows are equal by chance
+        synthesized(real, columns=["ward", "smoker"], validation_file=real.sample(300))
 
 
 @pytest.mark.parametrize(
@@ -179,12 +217,13 @@ def test_distances_and_the_picture_compare_with_public_rows_and_never_with_train
         ({"columns": [f"c{number}" for number in range(65)]}, "the limit is 64"),
         ({"labels": {"ward": range(201)}}, "over 200 values"),
         ({"columns": ["ward", "Ward"]}, "repeated column"),
-        ({"columns": ["wart"]}, "no column 'wart'"),
         ({"privacy_unit_column": "ward", "max_records_per_unit": 1}, "privacy unit's"),
         ({"ranges": ["age=9:1"]}, "in order"),
         ({"ranges": ["age=0:2024-01-01"]}, "in order"),
         ({"ranges": ["cost=0:9"]}, "Name it in columns"),
+        ({"columns": ["wart"]}, "no column 'wart'.*with --columns"),
         ({"labels": ["north"]}, "COLUMN=VALUE"),
+        ({"labels": ["ward=north", "aeg=3"]}, r"\['aeg'\] are no columns.*\['ward', 'age'\]"),
         ({"label_column": ["ward", "age"]}, "takes one column"),
         ({"validation_file": [1]}, "validation_file is a list"),
     ],
