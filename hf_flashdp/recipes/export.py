@@ -41,7 +41,7 @@ def export(folder: Path, out: Path, dtype: str | None) -> PrivacyReport:
     if not is_new and not (out.is_dir() and writer.is_empty(out)):
         raise ValueError(f"{out} exists, and the statement would not describe what it holds. Name a new folder.")
     stored = reader.checked(folder)
-    if list(stored.files or ()) == [SCHEMA_NAME]:
+    if stored.is_of_columns_alone:
         raise ValueError(f"A table without a text needs no export. Hand over {SCHEMA_NAME} and {storage.REPORT_NAME}.")
     model, tokenizer, copied = _load(folder, dtype), _tokenizer(folder), _copied(folder)
     statement = stored.covering(lineage.history_of(str(folder), model))

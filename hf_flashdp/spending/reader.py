@@ -106,7 +106,7 @@ def checked(folder: Path) -> Statement:
     stated = statement_in(folder)
     path = folder / REPORT_NAME
     listed = stated.weights if stated else None
-    if stated and list(stated.files or ()) == [SCHEMA_NAME]:  # a table's columns alone, which stand for weights
+    if stated and stated.is_of_columns_alone:
         if changed_files(folder, stated):
             raise ValueError(f"{folder / SCHEMA_NAME} is not the one that {path} was written for. Restore the file.")
     elif not (weight_files(folder) or listed):

@@ -49,6 +49,11 @@ class Statement:
     def weights(self) -> dict[str, str] | None:
         return None if self.files is None else {name: self.files[name] for name in filter(is_weights, self.files)}
 
+    @property
+    def is_of_columns_alone(self) -> bool:
+        """Whether it covers a table's noised columns, which stand for weights, and no language model."""
+        return list(self.files or ()) == [SCHEMA_NAME]
+
     def covering(self, charges: Iterable[Charge]) -> "Statement":
         """Return this statement with these charges too, and with its figures computed afresh."""
         ledger = self.ledger | charges

@@ -78,7 +78,7 @@ def _misses_its_range(forms: Mapping[str, int], column: Column) -> bool:
 
 
 def _grid(forms: Mapping[str, int], bounds: Sequence[str], stored: str | None) -> str | None:
-    """None for a column of categories. Digits that are stored as text or padded are codes, unless given a range."""
+    """None for a column of categories. Without a range, that includes digits stored as text or with leading zeros."""
     given = [parse(bound)[0] for bound in bounds]
     holds_codes = stored == "string" or "code" in forms
     present = sum(count for form, count in forms.items() if form != "missing")

@@ -99,13 +99,13 @@ class SynthesisOptions(SamplingOptions):
             by_column.setdefault(name, []).append(value)
         if isinstance(labels, Mapping):
             by_column = dict(labels)
-        if by_column and all(name in names and values not in ([""], None) for name, values in by_column.items()):
+        unmatched = [name for name, values in by_column.items() if name not in names or values in ([""], None)]
+        if by_column and not unmatched:
             return {name: _meanings(values, is_split=True) for name, values in by_column.items()}
         if not label_column:
-            odd = [name for name, values in by_column.items() if name not in names or values in ([""], None)]
             raise ValueError(
-                f"labels is set, but label_column is not, and {odd} are no columns with a value. Name the column that "
-                f"holds the labels, or give each as COLUMN=VALUE, with spaces between, for one of {list(names)}."
+                f"labels is set, but label_column is not, and {unmatched} are no columns with a value. Name the column "
+                f"that holds the labels, or give each as COLUMN=VALUE, with spaces between, for one of {list(names)}."
             )
         return {label_column: _meanings(labels)}
 
